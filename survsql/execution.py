@@ -1,30 +1,38 @@
 """Compile a statement and run it."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
 
 import duckdb
 
 from survsql.compiler import Compiled, compile_statement
+from survsql.compiler.catalog import Declined
 from survsql.compiler.inference.reasons import summary
 from survsql.compiler.syntax.calls import SURVEY_FUNCTIONS
 from survsql.compiler.syntax.own_names import set_aside
-from survsql.compiler.syntax.statements import number_parameters, parameter_names, split_script, statements
+from survsql.compiler.syntax.statements import (
+    may_need_compiling,
+    number_parameters,
+    parameter_names,
+    split_script,
+    statements,
+)
 from survsql.compiler.syntax.statistics import QUANTILE_GROUP, STATISTICS
 from survsql.errors import SurveyError, listing, warn
 from survsql.kernels.register import Run, register
 from survsql.kernels.user_statistics import UserStatistic
 from survsql.quoting import fold, identifier
-from survsql.resident import Declined
 from survsql.resident.catalog import ResidentCatalog
 from survsql.resident.keeping import ResidentWeights
+from survsql.resident.statements import Statement, Statements
 from survsql.store import changes, views
 from survsql.store.catalog import LiveCatalog
 from survsql.store.engine import Connection, reported
 
 Parameters = Sequence[Any] | Mapping[str, Any]
+_UNCOMPILED = object()  # a statement that returns no rows gives None
 
 
 class Rewriter(Protocol):
@@ -44,6 +52,7 @@ class Executor:
     ) -> None:
         self.connection = connection
         self.resident = ResidentWeights(connection, weights_memory)
+        self._kept = Statements(connection)
         self._rewriters = rewriters
         self._statistics: dict[str, UserStatistic] = {}
 
@@ -58,6 +67,7 @@ class Executor:
         if is_scalar or key in STATISTICS or key in SURVEY_FUNCTIONS:
             raise SurveyError(f"{name} already has a meaning inside survey functions. Choose another name.")
         self._statistics[key] = UserStatistic(name, function)
+        self._kept.forget()
 
     def compile(self, script: str) -> str:
         for rewriter in self._rewriters:
@@ -88,45 +98,67 @@ class Executor:
     def run_one(self, statement: str, params: Parameters | None, fixing: bool = False) -> duckdb.DuckDBPyRelation:
         """`fixing` says that the statement means to treat its inner estimates as fixed numbers."""
         values = values_by_name(params)
-        try:
-            return self._run(statement, params, values, fixing, ResidentCatalog(self.connection, values, self.resident))
-        except Declined:
-            return self._run(statement, params, values, fixing, LiveCatalog(self.connection, values))
+        if self._kept.has(statement) or may_need_compiling(statement):
+            with reported():
+                sight = self.resident.look()
+            with self._kept.during(sight):
+                try:
+                    result = self._run(statement, values, fixing, self.resident)
+                except Declined:
+                    result = self._run(statement, values, fixing, None)
+            if result is not _UNCOMPILED:
+                return result
+        with reported(), self._explaining_missing_names(), self._following(statement):
+            return self.connection.sql(statement, params=params)
 
-    def _run(
-        self, statement: str, params: Parameters | None, values: dict[str, Any], fixing: bool, catalog: LiveCatalog
-    ) -> duckdb.DuckDBPyRelation:
-        run = Run(self._statistics)
-        compiled = self._compile(statement, values, run, portable=False, catalog=catalog)
-        if compiled is None:
-            with reported(), self._explaining_missing_names(), self._following(statement):
-                return self.connection.sql(statement, params=params)
-        wanted = parameter_names(number_parameters(statement))
-        if wanted != set(values):
-            raise SurveyError(
-                f"The query's parameters are [{listing(sorted(wanted))}], but values were given for "
-                f"[{listing(sorted(values))}]. Pass a list for ? and $1, or a dict for $name."
-            )
+    def _run(self, sql: str, values: dict[str, Any], fixing: bool, weights: ResidentWeights | None) -> Any:
+        """Without `weights`, none that are in memory are used."""
+        catalog = ResidentCatalog(self.connection, values, self._kept.lookups, weights)
+        known = self._kept.find(sql, values) if weights else None
+        if known and all(catalog.is_resident(survey) == was for survey, was in known.resident.items()):
+            statement, run = known, Run(self._statistics, known.token)
+        else:
+            run = Run(self._statistics)
+            if (compiled := self._compile(sql, values, run, portable=False, catalog=catalog)) is None:
+                return _UNCOMPILED
+            _check_parameters(sql, values)
+            with reported(generated=True):
+                register(self.connection, compiled.udfs)
+            statement = self._kept.keep(sql, values, Statement(compiled, run.token, catalog.resident))
+        compiled = statement.compiled
         if not compiled.handovers:
             warn_about(compiled, fixing)
         try:
             with reported(generated=True), self._explaining_missing_names(), _declining(compiled):
-                register(self.connection, compiled.udfs)
-                for handover in compiled.handovers:
-                    run.handed.append(self.resident.answer(handover, values_used(handover.sql, values)))
-                with self._following(statement, compiled.view_id, catalog):
-                    result = self.connection.sql(compiled.sql, params=values_used(compiled.sql, values))
-                # Run now: later the design or the rows may differ, and what the UDFs report would be lost.
-                result = _held(result) if compiled.has_estimates else result
+                run.handed = [self.resident.answer(own, values_used(own.sql, values)) for own in compiled.handovers]
+                with self._following(sql, compiled.view_id, catalog):
+                    result = self._result(statement, values_used(compiled.sql, values))
         except SurveyError:
             if run.failure:
                 raise run.failure from run.failure.__cause__
             raise
+        if not all(self.resident.is_current(own.survey) for own in compiled.handovers):
+            raise Declined
         if compiled.handovers:  # only now, or a statement that is run again would warn twice
             warn_about(compiled, fixing)
         if run.cautions:
             warn(f"Some of these numbers cannot be trusted. {summary(run.cautions)} caution(e) says so for each row.")
         return result
+
+    def _result(self, statement: Statement, params: dict[str, Any] | None) -> duckdb.DuckDBPyRelation:
+        """Estimates are made now: later the design or the rows may differ, and what the UDFs report would be lost."""
+        compiled = statement.compiled
+        if not compiled.has_estimates:
+            return self.connection.sql(compiled.sql, params=params)
+        if statement.name and compiled.handovers and not params:
+            if not statement.is_prepared:
+                self.connection.execute(f"PREPARE {statement.name} AS {compiled.sql}")
+                statement.is_prepared = True
+            held = self.connection.sql(f"EXECUTE {statement.name}")
+        else:
+            lazy = self.connection.sql(compiled.sql, params=params)
+            return _named(lazy.materialize(), lambda: lazy.columns)
+        return _named(held, lambda: self.connection.sql(compiled.sql).columns)
 
     def _compile(
         self, statement: str, values: Mapping[str, Any], run: Run, portable: bool, catalog: LiveCatalog | None = None
@@ -189,7 +221,7 @@ def _declining(compiled: Compiled) -> Iterator[None]:
     """Where resident weights fail, plain SQL gives the answer, or the error in its proper words."""
     try:
         yield
-    except (duckdb.Error, OSError, MemoryError, ValueError) as error:
+    except (duckdb.Error, OSError, MemoryError, ValueError, NotImplementedError) as error:
         if not compiled.handovers or isinstance(error, duckdb.InterruptException):
             raise
         if "interrupt" in str(error).lower():  # Arrow keeps only the text of DuckDB's error
@@ -197,12 +229,19 @@ def _declining(compiled: Compiled) -> Iterator[None]:
         raise Declined from error
 
 
-def _held(result: duckdb.DuckDBPyRelation) -> duckdb.DuckDBPyRelation:
-    held = result.materialize()
-    # Materializing renames the columns whose names repeat. Asking for the query's own names would bind it again.
-    if not any(re.search(r"[_:][0-9]+$", name) for name in held.columns) or held.columns == result.columns:
+def _check_parameters(sql: str, values: Mapping[str, Any]) -> None:
+    if (wanted := parameter_names(number_parameters(sql))) != set(values):
+        raise SurveyError(
+            f"The query's parameters are [{listing(sorted(wanted))}], but values were given for "
+            f"[{listing(sorted(values))}]. Pass a list for ? and $1, or a dict for $name."
+        )
+
+
+def _named(held: duckdb.DuckDBPyRelation, names: Callable[[], list[str]]) -> duckdb.DuckDBPyRelation:
+    """Holding rows renames the columns whose names repeat. Asking for the query's own names binds it again."""
+    if not any(re.search(r"[_:][0-9]+$", name) for name in held.columns) or held.columns == (own := names()):
         return held
-    return held.project(", ".join(f"#{at} AS {identifier(name)}" for at, name in enumerate(result.columns, 1)))
+    return held.project(", ".join(f"#{at} AS {identifier(name)}" for at, name in enumerate(own, 1)))
 
 
 def warn_about(compiled: Compiled, fixing: bool = False) -> None:

@@ -12,6 +12,7 @@ from survsql.compiler.doubts.results import misread_results
 from survsql.compiler.population import reads_population, resolve_population
 from survsql.compiler.resolve.moving_keys import move_keys
 from survsql.compiler.resolve.unweighted import mark_unweighted
+from survsql.compiler.resolve.volatility import reads_only_tables
 from survsql.compiler.select import compile_select
 from survsql.compiler.syntax.calls import is_survey_call
 from survsql.compiler.syntax.ctes import make_unambiguous
@@ -33,6 +34,7 @@ class Compiled:
     rough_steps: frozenset[str]  # whose quantiles another engine may approximate
     has_estimates: bool = True
     handovers: tuple[Handover, ...] = ()
+    is_reusable: bool = False  # it is a query that would compile the same until the database or the connection changes
 
 
 @limiting_depth
@@ -63,6 +65,7 @@ def compile_statement(
         resolve_population(root, envelope.creates, context)
     if not (mark_unweighted(root, context) or population or _owners(root)):
         return None
+    is_reusable = context.may_hand_over and reads_only_tables(root, context)
     context.warnings += misread_results(root)
     move_keys(root, context)
     owners = _owners(root)
@@ -90,6 +93,7 @@ def compile_statement(
         rough_steps=frozenset(context.rough_steps),
         has_estimates=bool(owners),
         handovers=tuple(context.handovers),
+        is_reusable=is_reusable,
     )
 
 

@@ -160,7 +160,7 @@ class Answers:
             assert lineage.survey is not None
             own = self.weights[id(lineage)]
             weighting = WeightColumns(
-                by_position(lineage.survey, own.positions, blocks), own.factors, own.small_integers
+                by_position(lineage.survey, own.positions, blocks), own.factors, own.small_integers, own.never_zero
             )
         if call.function == "estimate" or not blocks:
             return self.evaluator.evaluate(expression, call, weighting, blocks)

@@ -28,6 +28,7 @@ class Relation:
 class Function:
     aggregate: bool = False
     volatile: bool = False
+    built_in: bool = False
     macro_bodies: tuple[str, ...] = ()
     parameters: tuple[str, ...] = ()  # of a macro that has one body
 
@@ -77,3 +78,13 @@ class Labelled(Catalog, Protocol):
 class Keeping(Protocol):
     def is_resident(self, survey: Relation) -> bool:
         """Whether the survey's weights are in memory, as this statement would read them."""
+
+    def weighs_every_row(self, survey: Relation) -> bool:
+        """Whether those show that no full-sample weight is 0."""
+
+    def key_types(self, query: str) -> list[str]:
+        """The types of a query's columns, with COLLATE after any that may have a collation."""
+
+
+class Declined(Exception):
+    """Weights in memory cannot answer this statement, which is to be compiled again without them."""

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
+from typing import NamedTuple
 
 from sqlglot import exp
 
@@ -18,14 +19,24 @@ from survsql.kernels.register import Run
 from survsql.quoting import fold, text
 
 
+class Tallied(NamedTuple):
+    """A count of the rows that meet a condition, or the least or greatest of their values. Columns go by place."""
+
+    kind: str  # count, min or max
+    condition: int | None
+    value: int | None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Handover:
     """Rows for the resident weights to sum, or to find quantiles of, before the statement runs."""
 
     survey: Relation
-    sql: str  # gives the rowid, a hash of the group for each grouping set, and the values
-    sets: int = 1
-    ones: tuple[bool, ...] = ()  # for each sum, whether its term is just 1 and so has no column
+    sql: str  # gives the rowid, the keys, and then conditions and values
+    keys: int
+    sets: tuple[tuple[int, ...], ...] = ()  # for sums, each grouping set's keys, by their places
+    terms: tuple[int | None, ...] = ()  # for each sum, its column; None where the term is 1
+    tallies: tuple[Tallied, ...] = ()
     probabilities: tuple[float, ...] = ()
 
 

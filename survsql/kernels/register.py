@@ -4,7 +4,7 @@ import threading
 import uuid
 import weakref
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import duckdb
 from duckdb.func import PythonUDFType
@@ -21,24 +21,16 @@ NOTE = "survsql_note"
 HANDED = "survsql_handed"
 
 
-class Handed(NamedTuple):
-    """What the resident weights gave for each group, under every weight."""
-
-    hashes: Any  # of the groups' keys, in Arrow
-    counts: Any  # of their rows
-    values: Any
-    is_null_if_nan: bool = False
-
-
 class Run:
     """One query's link with Python. DuckDB calls UDFs on its own threads, and keeps only the text of their errors."""
 
-    def __init__(self, statistics: Mapping[str, UserStatistic]) -> None:
-        self.token = uuid.uuid4().hex
+    def __init__(self, statistics: Mapping[str, UserStatistic], token: str | None = None) -> None:
+        """A statement that is run again has the `token` in its SQL already."""
+        self.token = token or uuid.uuid4().hex
         self.statistics = statistics
         self.failure: SurveyError | None = None
         self.cautions: dict[tuple[str, str], list[str]] = {}  # the groups' names, by expression and reason
-        self.handed: list[list[Handed]] = []  # by handover
+        self.handed: list[Any] = []  # for each handover, one list of its groups, in Arrow
         _runs[self.token] = self
 
 
@@ -69,7 +61,9 @@ def called_in(sql: str) -> list[str]:
 def _create(connection: Any, name: str) -> None:
     # Nearly every query could make a note and few do, so it spares them the import of Arrow. Were it declared to have
     # side effects, DuckDB would run it for groups that an outer query goes on to discard.
-    connection.create_function(name, *_UDFS[name], type=PythonUDFType.NATIVE if name == NOTE else PythonUDFType.ARROW)
+    kind = PythonUDFType.NATIVE if name == NOTE else PythonUDFType.ARROW
+    # What is handed back has only constants for arguments, and must not be planned as one.
+    connection.create_function(name, *_UDFS[name], type=kind, side_effects=name == HANDED)
 
 
 def _arrow(values: Any, kind: str = "double") -> Any:
@@ -112,24 +106,8 @@ def _user_statistic(token: Any, name: Any, groups: Any, rows: Any) -> Any:
     return _arrow(values, "list")
 
 
-def _handed(token: Any, handover: Any, index: Any, hashes: Any, counts: Any) -> Any:
-    import numpy as np
-    import pyarrow
-    from pyarrow import compute
-
-    if not len(hashes):
-        return _arrow([], "list")
-    found = _runs[token[0].as_py()].handed[handover[0].as_py()][index[0].as_py()]
-    # A group with no rows, which only a total can be, was never handed over.
-    at = compute.index_in(hashes, found.hashes).fill_null(-1).to_numpy()
-    if (np.append(found.counts, 0)[at] != counts.to_numpy()).any():
-        raise SurveyError("The groups that were handed over are not the query's own.")
-    values = np.zeros((len(at), found.values.shape[1]))
-    values[at >= 0] = found.values[at[at >= 0]]
-    ends = np.arange(len(at) + 1, dtype=np.int32) * values.shape[1]
-    return pyarrow.ListArray.from_arrays(
-        ends, pyarrow.array(values.ravel(), from_pandas=found.is_null_if_nan), mask=pyarrow.array(at < 0)
-    )
+def _handed(token: Any, handover: Any) -> Any:
+    return _runs[token[0].as_py()].handed[handover[0].as_py()]
 
 
 def _note(token: str, subject: str, group: str, reason: str) -> bool:
@@ -141,11 +119,12 @@ def _note(token: str, subject: str, group: str, reason: str) -> bool:
 # DuckDB would read the annotations as SQL types; with none, an argument may be of any type.
 _user_statistic.__annotations__ = {}
 
+_GROUP = "STRUCT(grouping_set INTEGER, keys VARCHAR[], tallies DOUBLE[], results DOUBLE[][])"
 _UDFS: dict[str, tuple[Callable[..., Any], list[str] | None, str]] = {
     CRITICAL_VALUE: (_critical_value, ["DOUBLE"] * 2, "DOUBLE"),
     P_VALUE: (_p_value, ["DOUBLE"] * 2, "DOUBLE"),
     KORN_GRAUBARD: (_korn_graubard, ["DOUBLE"] * 5, "DOUBLE[]"),
     USER_STATISTIC: (_user_statistic, None, "DOUBLE[]"),
-    HANDED: (_handed, ["VARCHAR", "INTEGER", "INTEGER", "UBIGINT", "BIGINT"], "DOUBLE[]"),
+    HANDED: (_handed, ["VARCHAR", "INTEGER"], f"{_GROUP}[]"),
     NOTE: (_note, ["VARCHAR"] * 4, "BOOLEAN"),
 }

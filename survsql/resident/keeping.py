@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import duckdb
 
-from survsql.compiler.catalog import Relation
+from survsql.compiler.catalog import Declined, Relation
 from survsql.compiler.context import Handover
 from survsql.errors import SurveyError
-from survsql.kernels.register import Handed
 from survsql.quoting import fold
-from survsql.resident import Declined
-from survsql.resident.versions import Version, visible_version
+from survsql.resident.versions import Sight, Version, look
 from survsql.store.engine import Connection, one_row
 
 if TYPE_CHECKING:
@@ -52,46 +50,50 @@ class ResidentWeights:
         stated = os.environ.get(VARIABLE) or None if memory is None else memory
         self._budget = None if stated is None else _bytes(connection, stated)
         self._held: dict[str, _File] = {}  # by the database's name
+        self.sight = Sight({}, 1, "", ())
 
     def release(self) -> None:
         self._held.clear()
 
-    def hold(self, database: str) -> _File | None:
-        """Keep whatever any connection reads of the database as it is now."""
-        version = None if self._budget == 0 else visible_version(self._connection, database, self._reader)
-        if version is None:
-            return None
+    def look(self) -> Sight:
+        """Before each statement. It holds whatever any connection reads of the databases as they are now."""
+        self.sight = look(self._connection, self._reader)
+        held = {name: self._held[name] for name in self.sight.versions if name in self._held}
         with _finding:
-            file = self._held[database] = _files.setdefault(version, _File(version))
-        return file
+            for name, version in self.sight.versions.items():
+                if version and self._budget != 0:
+                    held[name] = _files.setdefault(version, _File(version))
+        self._held = held
+        return self.sight
 
-    def has(self, survey: Relation) -> bool:
+    def matrix(self, survey: Relation) -> "Matrix | None":
         """The weights are read when a second query wants them and nothing has changed, so a lone query never pays."""
-        if (file := self.hold(survey.database)) is None:
-            return False
+        if (file := self._file(survey)) is None:
+            return None
         name = fold(survey.name)
         with file.lock:
             if name in file.asked and name not in file.matrices and file.version.is_settled:
                 file.matrices[name] = self._read(survey, file)
             file.asked.add(name)
-            return file.matrices.get(name) is not None
+            return file.matrices.get(name)
 
-    def answer(self, handover: Handover, params: dict[str, Any] | None) -> list[Handed]:
+    def is_current(self, survey: Relation) -> bool:
+        """After reading its rows: whether they were those that the matrix was made from."""
+        return (file := self._file(survey)) is not None and file.version.is_current
+
+    def answer(self, handover: Handover, params: dict[str, Any] | None) -> Any:
+        """In Arrow, what `kernels.register.HANDED` is to give."""
         from survsql.resident.quantiles import group_quantiles
         from survsql.resident.sums import group_sums
 
-        file = self._held[handover.survey.database]
-        if (matrix := file.matrices.get(fold(handover.survey.name))) is None:
+        if (matrix := self.matrix(handover.survey)) is None:
             raise Declined
-        threads = self._threads() if len(matrix.values) > _BATCH_ROWS else 1
+        threads = self._threads if len(matrix.values) > _BATCH_ROWS else 1
         with self._connection.sql(handover.sql, params=params).to_arrow_reader(_BATCH_ROWS) as batches:
-            if handover.probabilities:
-                found = group_quantiles(matrix, batches, handover.probabilities, threads)
-            else:
-                found = group_sums(matrix, batches, handover.sets, list(handover.ones), threads)
-        if not file.version.is_current:
-            raise Declined
-        return found
+            return (group_quantiles if handover.probabilities else group_sums)(matrix, batches, handover, threads)
+
+    def _file(self, survey: Relation) -> _File | None:
+        return self._held.get(survey.database) if self.sight.versions.get(survey.database) else None
 
     def _read(self, survey: Relation, file: _File) -> "Matrix | None":
         from survsql.resident.matrix import read_matrix
@@ -101,12 +103,13 @@ class ResidentWeights:
             limit = one_row(self._connection, "SELECT try(parse_formatted_bytes(current_setting('memory_limit')))")[0]
             budget = min(_MOST_BY_DEFAULT, limit // 4) if limit else _MOST_BY_DEFAULT
         try:
-            return read_matrix(self._connection, survey, budget - file.bytes, self._threads())
+            return read_matrix(self._connection, survey, budget - file.bytes, self._threads)
         except (Declined, MemoryError):
             return None
 
+    @property
     def _threads(self) -> int:
-        return min(int(one_row(self._connection, "SELECT current_setting('threads')")[0]), _MOST_THREADS)
+        return min(self.sight.threads, _MOST_THREADS)
 
 
 def _bytes(connection: Connection, stated: object) -> int:

@@ -1,15 +1,6 @@
-"""The loop that adds rows of a matrix into their groups' sums, compiled for this processor when it is first needed.
+"""Adding rows of the matrix into their groups' sums."""
 
-    for i in range(count):
-        for t in range(len(terms)):
-            sums[groups[i], t] += terms[t][i] * matrix[rows[i]]
-
-It is written in LLVM's own language, which compiles in a few hundredths of a second and needs no compiler installed.
-"""
-
-import ctypes
 import functools
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,141 +9,116 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from survsql.resident import Declined
+from survsql.compiler.catalog import Declined
+from survsql.resident.jit import LANES, Array, Code, Number, addresses, kernel
 
 T = TypeVar("T")
 
-LANES = 8
-_ELEMENTS = {
-    "int16": ("i16", "sitofp"),
-    "int32": ("i32", "sitofp"),
-    "float32": ("float", "fpext"),
-    "float64": ("double", "bitcast"),
-}
-
-_LOOP = """
-define void @add(ptr %matrix, i64 %width, ptr %rows, ptr %groups, ptr %terms, i64 %count, ptr noalias %sums) {{
-start:
-  %stride = mul i64 %width, {terms}
-  {before}
-  br label %row
-row:
-  %i = phi i64 [0, %start], [%next_i, %done]
-  %row_at = getelementptr i64, ptr %rows, i64 %i
-  %number = load i64, ptr %row_at
-  %row_start = mul i64 %number, %width
-  %weights = getelementptr {element}, ptr %matrix, i64 %row_start
-  %group_at = getelementptr i32, ptr %groups, i64 %i
-  %group = load i32, ptr %group_at
-  %long_group = sext i32 %group to i64
-  %group_start = mul i64 %long_group, %stride
-  %own = getelementptr double, ptr %sums, i64 %group_start
-  {each_row}
-  br label %vector
-vector:
-  %j = phi i64 [0, %row], [%next_j, %vector]
-  %stored_at = getelementptr {element}, ptr %weights, i64 %j
-  %stored = load <8 x {element}>, ptr %stored_at, align 1
-  %w = {widen} <8 x {element}> %stored to <8 x double>
-  {each_vector}
-  %next_j = add i64 %j, 8
-  %more_j = icmp slt i64 %next_j, %width
-  br i1 %more_j, label %vector, label %done
-done:
-  %next_i = add i64 %i, 1
-  %more_i = icmp slt i64 %next_i, %count
-  br i1 %more_i, label %row, label %end
-end:
-  ret void
-}}
-"""
-# For term t: where its values and sums are, its value in this row, and its share of one vector.
-_BEFORE = """
-  %term{t}_at = getelementptr ptr, ptr %terms, i64 {t}
-  %term{t} = load ptr, ptr %term{t}_at
-  %offset{t} = mul i64 %width, {t}"""
-_EACH_ROW = """
-  %value{t}_at = getelementptr double, ptr %term{t}, i64 %i
-  %value{t} = load double, ptr %value{t}_at
-  %one{t} = insertelement <8 x double> poison, double %value{t}, i32 0
-  %x{t} = shufflevector <8 x double> %one{t}, <8 x double> poison, <8 x i32> zeroinitializer
-  %own{t} = getelementptr double, ptr %own, i64 %offset{t}"""
-_EACH_VECTOR = """
-  %sum{t}_at = getelementptr double, ptr %own{t}, i64 %j
-  %sum{t} = load <8 x double>, ptr %sum{t}_at, align 8
-  %product{t} = fmul contract <8 x double> %x{t}, %w
-  %added{t} = fadd contract <8 x double> %sum{t}, %product{t}
-  store <8 x double> %added{t}, ptr %sum{t}_at, align 8"""
-
-_compiling = threading.Lock()
+# Storing a sum costs more than adding to it, so a row waits until its group has this many.
+_TOGETHER = 4
+_CACHE_LINE, _BYTES_AHEAD = 64, 8192
 
 
 def add_rows(matrix: NDArray[Any], rows: Any, groups: Any, terms: Sequence[Any], sums: NDArray[np.float64]) -> None:
-    """`sums` is groups by terms by the matrix's width. Other threads run meanwhile."""
-    if not len(rows):
-        return
-    rows, groups = np.ascontiguousarray(rows, np.int64), np.ascontiguousarray(groups, np.int32)
+    """`sums[groups[i], t] += terms[t][i] * matrix[rows[i]]`, for `sums` from `zeros`."""
+    count, width = len(rows), matrix.shape[1]
     terms = [np.ascontiguousarray(term, np.float64) for term in terms]
-    # The loop checks nothing itself.
-    fits = sums.shape[1:] == (len(terms), matrix.shape[1]) and all(len(own) == len(rows) for own in (groups, *terms))
-    if not fits or rows.min() < 0 or rows.max() >= len(matrix) or groups.min() < 0 or groups.max() >= len(sums):
+    if sums.shape[1:] != (len(terms), padded(width)) or any(len(own) != count for own in (groups, *terms)):
         raise Declined
-    with _compiling:
-        _, loop = _compiled(matrix.dtype.name, len(terms))
-    pointers = (ctypes.c_void_p * len(terms))(*(term.ctypes.data for term in terms))
-    loop(
-        matrix.ctypes.data, matrix.shape[1], rows.ctypes.data, groups.ctypes.data, pointers, len(rows), sums.ctypes.data
-    )
+    waiting, values = np.zeros((len(sums), _TOGETHER), np.int32), np.empty((len(terms), _TOGETHER))
+    sizes = (len(matrix), width, count, len(terms), len(sums))
+    ahead, line = 1 + _BYTES_AHEAD // matrix.strides[0], _CACHE_LINE // matrix.itemsize
+    if _add(matrix, rows, groups, addresses(terms), sums, waiting, values, *sizes, ahead, line) >= 0:
+        raise Declined  # a row was added to the table
 
 
-def zeros(groups: int, terms: int, width: int) -> NDArray[np.float64]:
-    """Sums that start on a cache line, so that no vector straddles two."""
-    size = groups * terms * width
+@kernel
+def _add(
+    code: Code,
+    matrix: Array,
+    rows: Array,
+    groups: Array,
+    terms: Array,
+    sums: Array,
+    waiting: Array,  # for each group, how many rows wait, and then which
+    values: Array,
+    height: Number,
+    width: Number,
+    count: Number,
+    term_count: Number,
+    group_count: Number,
+    ahead: Number,
+    line: Number,
+) -> None:
+    stride, lines = (width + (LANES - 1)) & -LANES, (width + line - 1) / line
+
+    def add(group: Number, places: list[Number]) -> None:
+        for t in code.range(term_count):
+            for k, i in enumerate(places):
+                values[t * _TOGETHER + k] = terms.doubles(t)[i]
+        starts, own = [matrix + rows[i] * width for i in places], sums + group * term_count * stride
+        for j in code.range(width, LANES):
+            weights = [start.vector(j) for start in starts]
+            for t in code.range(term_count):
+                total = own.vector(t * stride + j)
+                for k, weight in enumerate(weights):
+                    total = total + values[t * _TOGETHER + k].spread() * weight
+                own[t * stride + j] = total
+
+    for i in code.range(count):
+        group = groups[i]
+        with code.when((rows[i] < 0) | (rows[i] >= height) | (group < 0) | (group >= group_count)):
+            code.give(i)
+        coming = matrix + rows[(i + ahead < count).choose(i + ahead, i)] * width
+        for k in code.range(lines):
+            (coming + k * line).prefetch()
+        queue = waiting + group * _TOGETHER
+        size = queue[0] + 1
+        queue[size & (_TOGETHER - 1)] = i
+        queue[0] = size & (_TOGETHER - 1)
+        with code.when(size.equals(_TOGETHER)):
+            add(group, [*(queue[k] for k in range(1, _TOGETHER)), i])
+    for group in code.range(group_count):
+        for k in code.range(waiting[group * _TOGETHER]):
+            add(group, [waiting[group * _TOGETHER + k + 1]])
+
+
+def ones(count: int) -> NDArray[np.float64]:
+    """Not to be written to."""
+    return _ones(1 << count.bit_length())[:count]
+
+
+_ones = functools.lru_cache(4)(np.ones)
+
+
+def padded(width: int) -> int:
+    return -(-width // LANES) * LANES
+
+
+def zeros(*shape: int) -> NDArray[np.float64]:
+    """The last axis is padded to whole vectors, which start on cache lines. What the padding comes to hold is junk."""
+    shape = (*shape[:-1], padded(shape[-1]))
+    size = int(np.prod(shape))
     spare = np.zeros(size + LANES)
     start = -spare.ctypes.data // 8 % LANES
-    return spare[start : start + size].reshape(groups, terms, width)
+    return spare[start : start + size].reshape(shape)
 
 
 def in_threads(work: Callable[[T, int], None], items: Iterable[T], threads: int) -> None:
     """Item k goes to thread k % threads, so that sums are added in one order every time. Few items wait at once."""
+    if threads == 1:
+        for item in items:
+            work(item, 0)
+        return
     pools = [ThreadPoolExecutor(1) for _ in range(threads)]
     pending: deque[Future[None]] = deque()
     try:
         for index, item in enumerate(items):
             pending.append(pools[index % threads].submit(work, item, index % threads))
-            if len(pending) > threads + 1:
+            if len(pending) > 2 * threads:
                 pending.popleft().result()
         for each in pending:
             each.result()
     finally:
         for pool in pools:
             pool.shutdown(cancel_futures=True)
-
-
-@functools.cache
-def _compiled(dtype: str, terms: int) -> tuple[object, Callable[..., None]]:
-    """With the engine that owns the code."""
-    element, widen = _ELEMENTS[dtype]
-    before, each_row, each_vector = (
-        "".join(own.format(t=t) for t in range(terms)) for own in (_BEFORE, _EACH_ROW, _EACH_VECTOR)
-    )
-    source = _LOOP.format(
-        element=element, widen=widen, terms=terms, before=before, each_row=each_row, each_vector=each_vector
-    )
-    try:
-        from llvmlite import binding
-
-        binding.initialize_native_target()
-        binding.initialize_native_asmprinter()
-        target = binding.Target.from_triple(binding.get_process_triple())
-        machine = target.create_target_machine(
-            binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), jit=True
-        )
-        binding.check_jit_execution()
-        engine = binding.create_mcjit_compiler(binding.parse_assembly(source), machine)
-    except (ImportError, OSError, RuntimeError) as error:  # some systems let no process make code
-        raise Declined from error
-    engine.finalize_object()
-    pointer, number = ctypes.c_void_p, ctypes.c_int64
-    signature = ctypes.CFUNCTYPE(None, pointer, number, pointer, pointer, pointer, number, pointer)
-    return engine, signature(engine.get_function_address("add"))

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from survsql.compiler.catalog import Relation
+from survsql.compiler.catalog import Declined, Relation
 from survsql.quoting import identifier, text
-from survsql.resident import Declined
-from survsql.resident.loops import LANES, in_threads
+from survsql.resident.jit import LANES
+from survsql.resident.loops import in_threads
 from survsql.store.engine import Connection, one_row
 
 _BATCH_NUMBERS = 4_000_000
@@ -18,10 +18,11 @@ _TYPES: dict[str, Any] = {"SMALLINT": np.int16, "INTEGER": np.int32, "FLOAT": np
 
 @dataclass(frozen=True)
 class Matrix:
-    """After the weights comes the size of the row's most negative one, and then zeros up to a whole vector."""
+    """After the weights comes the size of the row's most negative one. A vector may be read past the last row's end."""
 
     values: NDArray[Any]
     weights: int
+    weighs_every_row: bool  # no full-sample weight is 0
 
 
 def read_matrix(connection: Connection, survey: Relation, budget: int, threads: int) -> Matrix:
@@ -30,7 +31,7 @@ def read_matrix(connection: Connection, survey: Relation, budget: int, threads: 
     # An update may be in the log a moment before it can be seen.
     updated = f"SELECT bool_or(has_updates AND list_contains($1, column_name)) FROM pragma_storage_info({text(table)})"
     (rows,) = one_row(connection, f"SELECT max(rowid) + 1 FROM {table}")
-    width = -(-(len(names) + 1) // LANES) * LANES
+    width = len(names) + 1
     if not rows or rows * width * 2 > budget or one_row(connection, updated, [list(survey.design.columns)])[0]:
         raise Declined
     if survey.design.has_factors:  # the terms hold the full-sample weight
@@ -38,11 +39,14 @@ def read_matrix(connection: Connection, survey: Relation, budget: int, threads: 
     kind = _narrowest(connection, table, names)
     if rows * width * np.dtype(_TYPES[kind]).itemsize > budget:
         raise Declined
-    values = np.zeros((rows, width), _TYPES[kind])
+    values = np.zeros(rows * width + LANES, _TYPES[kind])[:-LANES].reshape(rows, width)
+
+    unweighted: list[int] = []
 
     def place(batch: Any, thread: int) -> None:
         at, *columns = ((own.fill_null(0) if own.null_count else own).to_numpy() for own in batch.columns)
         block = np.stack(columns)
+        unweighted.extend(at[block[0] == 0][:1])
         # Short runs stay in the processor's cache while they are turned.
         for start in range(0, len(at), 1024):
             values[at[start : start + 1024], : len(names)] = block[:, start : start + 1024].T
@@ -51,7 +55,7 @@ def read_matrix(connection: Connection, survey: Relation, budget: int, threads: 
     query = f"SELECT rowid, {', '.join(f'CAST({name} AS {kind})' for name in names)} FROM {table} WHERE rowid < {rows}"
     with connection.sql(query).to_arrow_reader(max(_BATCH_NUMBERS // width, 2048)) as batches:
         in_threads(place, batches, threads)
-    return Matrix(values, len(names))
+    return Matrix(values, len(names), not (survey.design.has_factors or unweighted))
 
 
 def _narrowest(connection: Connection, table: str, names: list[str]) -> str:

@@ -1,80 +1,122 @@
-"""Each group's weighted sums, from a stream of rows."""
+"""Each group's weighted sums, counts and extremes, from a stream of rows."""
 
-from collections.abc import Iterable, Iterator
+import copy
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from survsql.kernels.register import Handed
-from survsql.resident import Declined
-from survsql.resident.loops import add_rows, in_threads, zeros
+from survsql.compiler.catalog import Declined
+from survsql.compiler.context import Handover, Tallied
+from survsql.resident.jit import Array, Code, Number, kernel
+from survsql.resident.loops import add_rows, in_threads, ones, zeros
 from survsql.resident.matrix import Matrix
+from survsql.resident.numbering import Numbering
+from survsql.resident.results import one_list, structs
 
 # Past this the sums are left to DuckDB, which can spill them to disk.
 _MOST_BYTES = 1_000_000_000
 
 
-class Numbering:
-    """Groups' hashes as 0, 1, 2, ..., in the order in which they are met."""
+def group_sums(matrix: Matrix, batches: Any, handover: Handover, threads: int) -> Any:
+    keys, width, terms = slice(1, 1 + handover.keys), matrix.values.shape[1], len(handover.terms)
+    numbering, passes = Numbering(batches.schema.types[keys]), _passes(handover.tallies)
+    order = list(dict.fromkeys(passes.values()))
+    totals = [_Totals(terms, width, len(order)) for _ in range(threads)]
 
-    def __init__(self) -> None:
-        self._hashes = pa.array([], pa.uint64())
-        self._counts = np.zeros(0, np.int64)
-        self._guesses = np.zeros(1 << 16, np.int32)  # by a hash's last 16 bits, the number of one that ends so
+    def check(groups: int) -> int:
+        if groups * terms * width * 8 > _MOST_BYTES:
+            raise Declined
+        return groups
 
-    def __len__(self) -> int:
-        return len(self._hashes)
-
-    def numbers(self, hashes: Any) -> NDArray[np.int32]:
-        own = hashes.to_numpy()
-        if len(self) and (own == own[0]).all() and (at := np.flatnonzero(self._hashes.to_numpy() == own[0])).size:
-            self._counts[at[0]] += len(own)  # files are often sorted by a key
-            return np.full(len(own), at[0], np.int32)
-        numbers = self._guesses.take(own.astype(np.uint16))
-        missed = np.flatnonzero(self._hashes.to_numpy().take(numbers) != own) if len(self) else np.arange(len(own))
-        if len(missed):
-            coded = pc.dictionary_encode(pa.array(own[missed]))
-            new = coded.dictionary.filter(pc.invert(pc.is_in(coded.dictionary, self._hashes)))
-            self._guesses[new.to_numpy().astype(np.uint16)] = np.arange(len(self), len(self) + len(new))
-            self._hashes = pa.concat_arrays([self._hashes, new])
-            numbers[missed] = pc.index_in(coded.dictionary, self._hashes).take(coded.indices).to_numpy()
-        counts = np.bincount(numbers, minlength=len(self))
-        counts[: len(self._counts)] += self._counts
-        self._counts = counts
-        return np.asarray(numbers)
-
-    def handed(self, values: NDArray[np.float64], is_null_if_nan: bool = False) -> Handed:
-        return Handed(self._hashes, self._counts, values, is_null_if_nan)
-
-
-def group_sums(matrix: Matrix, batches: Iterable[Any], sets: int, terms: list[bool], threads: int) -> list[Handed]:
-    """A batch has the rowid, a hash for each grouping set, and a column for each term that is not just 1."""
-    numbering, width = Numbering(), matrix.values.shape[1]
-    totals = [zeros(0, len(terms), width) for _ in range(threads)]
-
-    def numbered() -> Iterator[tuple[Any, list[Any], int]]:
+    def numbered() -> Iterator[tuple[Any, Any, int]]:
         for batch in (batch for batch in batches if batch.num_rows):
-            groups = [numbering.numbers(column) for column in batch.columns[1 : 1 + sets]]
-            if len(numbering) * len(terms) * width * 8 * threads > _MOST_BYTES:
-                raise Declined
-            yield batch, groups, len(numbering)
+            groups = numbering.numbers(batch.columns[keys], batch.num_rows)
+            yield batch, groups, check(len(numbering) * threads) // threads
 
-    def add(item: tuple[Any, list[Any], int], thread: int) -> None:
+    def add(item: tuple[Any, Any, int], thread: int) -> None:
         batch, groups, count = item
-        if count > len(totals[thread]):
-            grown = zeros(count + count // 4, len(terms), width)
-            grown[: len(totals[thread])] = totals[thread]
-            totals[thread] = grown
-        columns = (own.fill_null(0.0) if own.null_count else own for own in batch.columns[1 + sets :])
-        values = [np.ones(batch.num_rows) if is_one else next(columns).to_numpy() for is_one in terms]
-        for own in groups:
-            add_rows(matrix.values, batch.column(0).to_numpy(), own, values, totals[thread])
+        own = totals[thread].with_room(count)
+
+        def column(at: int | None) -> Any:
+            return ones(len(groups)) if at is None else batch.column(at).to_numpy()  # which refuses a NULL
+
+        add_rows(matrix.values, batch.column(0).to_numpy(), groups, list(map(column, handover.terms)), own.sums)
+        for at, (condition, value) in enumerate(order):
+            _tally(groups, column(condition), column(value), own.counts[at], own.least[at], own.most[at], len(groups))
 
     in_threads(add, numbered(), threads)
-    sums = np.zeros((len(terms), len(numbering), matrix.weights))
-    for own in totals:
-        sums[:, : len(own)] += own[: len(numbering), :, : matrix.weights].swapaxes(0, 1)
-    return [numbering.handed(own) for own in sums]
+    whole = totals.pop().with_room(len(numbering))
+    while totals:
+        whole.include(totals.pop(), None)
+    parts: list[Any] = []
+    for place, kept in enumerate(handover.sets, 1):
+        groups, own = numbering, whole
+        if len(set(kept)) < handover.keys:
+            groups, numbers = numbering.rolled_up(kept)
+            own = _Totals(terms, width, len(order)).with_room(len(groups))
+            own.include(whole, numbers)
+        check(sum(map(len, parts)) + len(groups))
+        tallies = [own.tally(asked.kind, order.index(passes[asked]), len(groups)) for asked in handover.tallies]
+        parts.append(structs(groups, place, tallies, own.sums[: len(groups), :, : matrix.weights], None))
+    return one_list(parts)
+
+
+def _passes(tallies: Sequence[Tallied]) -> dict[Tallied, tuple[int | None, int | None]]:
+    """One pass counts the rows of a condition, and finds both ends of a value."""
+    values = {own.condition: own.value for own in tallies if own.kind != "count"}
+    return {own: (own.condition, values.get(own.condition) if own.kind == "count" else own.value) for own in tallies}
+
+
+class _Totals:
+    def __init__(self, terms: int, width: int, passes: int) -> None:
+        self._shape = terms, width, passes
+        self._start(0)
+
+    def _start(self, groups: int) -> None:
+        terms, width, passes = self._shape
+        self.sums, self.counts = zeros(groups, terms, width), np.zeros((passes, groups), np.int64)
+        self.least, self.most = (np.full((passes, groups), end) for end in (np.nan, -np.inf))
+
+    def with_room(self, groups: int) -> "_Totals":
+        if groups > len(self.sums):
+            old = copy.copy(self)
+            self._start(groups + len(old.sums) // 2)
+            self.include(old, None)
+        return self
+
+    def include(self, other: "_Totals", numbers: Any) -> None:
+        """Add another's groups to those of these numbers, or to the same groups."""
+        count = min(len(self.sums), len(other.sums)) if numbers is None else len(numbers)
+        merges = (np.add, np.add, np.fmin, np.maximum)
+        for merge, own, more in zip(merges, self._by_group(), other._by_group(), strict=True) if count else ():
+            with np.errstate(all="ignore"):
+                if numbers is None:
+                    merge(own[:count], more[:count], out=own[:count])
+                else:
+                    merge.at(own, numbers, more[:count])
+
+    def tally(self, kind: str, at: int, groups: int) -> Any:
+        counts = self.counts[at, :groups]
+        if kind == "count":
+            return pa.array(counts.astype(float))
+        return pa.array((self.least if kind == "min" else self.most)[at, :groups], mask=counts == 0)
+
+    def _by_group(self) -> tuple[Any, ...]:
+        return self.sums, self.counts.T, self.least.T, self.most.T
+
+
+@kernel
+def _tally(
+    code: Code, groups: Array, conditions: Array, values: Array, counts: Array, least: Array, most: Array, rows: Number
+) -> None:
+    """As in DuckDB, NaN is larger than any number."""
+    for i in code.range(rows):
+        with code.when(conditions[i] > 0):
+            group, value = groups[i], values[i]
+            counts[group] = counts[group] + 1
+            low, high = least[group], most[group]
+            with code.when(~((value >= low) & (value <= high))):
+                least[group] = (value.equals(value) & ~(low <= value)).choose(value, low)
+                most[group] = (high.equals(high) & ~(value <= high)).choose(value, high)

@@ -5,16 +5,16 @@ import time
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from survsql.store.engine import Connection, one_row
+from survsql.store.engine import Connection
 
 # A file's time moves in steps, so a write just after another might leave it as it is.
 SETTLING_SECONDS = 0.05
 _COARSE_SECONDS = 2.1
 
 _ABOUT = """
-SELECT path, readonly, type = 'duckdb' AND NOT contains(lower(CAST(options AS VARCHAR)), 'wal'), txid_current(),
-    database_oid, database_oid = min(database_oid) OVER ()
-FROM duckdb_databases() WHERE NOT internal QUALIFY database_name = $1
+SELECT database_name, path, readonly, type, options, database_oid, txid_current(), current_setting('threads'),
+    current_setting('default_collation'), current_setting('integer_division'), current_setting('TimeZone')
+FROM duckdb_databases() WHERE NOT internal
 """
 
 
@@ -46,15 +46,28 @@ class Version(NamedTuple):
         return abs(time.time() - newest / 1e9) > (SETTLING_SECONDS if newest % 10**9 else _COARSE_SECONDS)
 
 
-def visible_version(connection: Connection, database: str, reader: Hashable) -> Version | None:
-    """That of the rows which the connection's next statement will read; None where it cannot be known."""
-    if not (found := connection.execute(_ABOUT, [database]).fetchall()):
-        return None
-    path, read_only, is_logged, transaction, number, is_first = found[0]
-    if not (path and os.path.isabs(path) and is_logged and os.path.isfile(path)):
-        return None
-    # Inside a transaction, a connection sees its own changes and not those of others.
-    if not read_only and one_row(connection, "SELECT txid_current()")[0] == transaction:
-        return None
-    # A process opens a connection's own file once for all, but may attach a file many times.
-    return Version.of(path, (number, None if is_first else reader))
+class Sight(NamedTuple):
+    """What a connection's next statement will read."""
+
+    versions: dict[str, Version | None]  # by the database's name; None where it cannot be known
+    threads: int
+    collation: str
+    settings: tuple[object, ...]  # others that decide what SQL means, which any connection may set for all
+
+
+def look(connection: Connection, reader: Hashable) -> Sight:
+    found = connection.execute(_ABOUT).fetchall()
+    versions: dict[str, Version | None] = {}
+    is_apart = None
+    for name, path, read_only, kind, options, number, transaction, *_ in found:
+        versions[name] = None
+        if not (kind == "duckdb" and path and os.path.isabs(path)) or "wal" in str(options).lower():
+            continue
+        # Inside a transaction, a connection sees its own changes and not those of others.
+        if not read_only and is_apart is None:
+            is_apart = connection.execute("SELECT txid_current()").fetchall()[0][0] == transaction
+        if (read_only or not is_apart) and os.path.isfile(path):
+            # A process opens a connection's own file once for all, but may attach a file many times.
+            versions[name] = Version.of(path, (number, None if number == min(own[5] for own in found) else reader))
+    threads, collation, *settings = found[0][7:] if found else (1, "")
+    return Sight(versions, int(threads), collation, tuple(settings))

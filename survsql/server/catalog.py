@@ -52,7 +52,7 @@ class Served:
         self.data = Sandbox(path.expanduser(), memory, folder / "data")
         # Many tools connect anew for each query, and the weights in memory would go with their last connection.
         self._weights = ResidentWeights(self.data.root)
-        self._weights.hold(self.name)
+        self._weights.look()
         self.catalog = Sandbox(folder / "catalog.duckdb", "256MB", folder / "catalog")
         listed = self.catalog.root.sql("SELECT schema_name, table_name FROM duckdb_tables()").fetchall()
         self.catalog_tables = set(listed)

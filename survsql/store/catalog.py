@@ -1,8 +1,11 @@
-"""The compiler's view of a live database. One is made for each statement, so nothing it remembers goes stale."""
+"""The compiler's view of a live database. One is made for each statement, and remembers what it looks up."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
+
+import duckdb
 
 from survsql.compiler.catalog import Column, Function, Relation, TableMacro
 from survsql.compiler.stored.macros import ROW
@@ -12,6 +15,8 @@ from survsql.quoting import fold, identifier, text
 from survsql.sqlfiles import sql_file
 from survsql.store import designs
 from survsql.store.engine import Connection, home_database, reported
+
+T = TypeVar("T")
 
 # Listing functions takes longer than compiling a query, and DuckDB's own do not change.
 _built_in: dict[str, Function] = {}
@@ -27,30 +32,42 @@ class _Object(NamedTuple):
     search_position: int | None
 
 
+@dataclass
+class Lookups:
+    """DuckDB's answers so far."""
+
+    home: str | None = None
+    objects: dict[str, list[_Object]] = field(default_factory=dict)
+    entries: dict[str, dict[str, designs.Entry]] = field(default_factory=dict)
+    table_macros: dict[str, list[TableMacro]] = field(default_factory=dict)
+    schemas: dict[tuple[str, str | None], bool] = field(default_factory=dict)
+    labels: dict[tuple[Relation, str], dict[float, str]] = field(default_factory=dict)
+    # By the kind of question and a query, which may read what is outside the catalog, such as a file.
+    queries: dict[tuple[str, ...], Any] = field(default_factory=dict)
+
+
 class LiveCatalog:
-    def __init__(self, connection: Connection, parameters: Mapping[str, object] | None = None) -> None:
+    def __init__(
+        self, connection: Connection, parameters: Mapping[str, object] | None = None, lookups: Lookups | None = None
+    ) -> None:
         self._connection = connection
         self._parameters = parameters or {}
-        self._objects: dict[str, list[_Object]] = {}
-        self._entries: dict[str, dict[str, designs.Entry]] = {}
-        self._described: dict[str, list[Column]] = {}
-        self._table_macros: dict[str, list[TableMacro]] = {}
-        self._schemas: dict[tuple[str, str | None], bool] = {}
-        self._labels: dict[tuple[Relation, str], dict[float, str]] = {}
+        self._known = lookups or Lookups()
         self.found: set[Relation] = set()
 
-    @cached_property
+    @property
     def home(self) -> str:
-        return home_database(self._connection)
+        self._known.home = self._known.home or home_database(self._connection)
+        return self._known.home
 
     def relation(self, parts: Sequence[str], inside: Relation | None = None) -> Relation | None:
         *qualifiers, name = map(fold, parts)
-        if name not in self._objects:
+        if name not in self._known.objects:
             found = map(_Object._make, self._connection.execute(sql_file("lookups/objects"), [name]).fetchall())
-            self._objects[name] = [candidate for candidate in found if fold(candidate.name) == name]
+            self._known.objects[name] = [candidate for candidate in found if fold(candidate.name) == name]
         ranked = [
             (rank, candidate)
-            for candidate in self._objects[name]
+            for candidate in self._known.objects[name]
             if (rank := self._rank(candidate, qualifiers, inside)) is not None
         ]
         if not ranked:
@@ -80,15 +97,15 @@ class LiveCatalog:
         return (database != "temp", not same_schema, not near_view, position, found.database != self.home)
 
     def entries(self, database: str) -> dict[str, designs.Entry]:
-        if database not in self._entries:
-            self._entries[database] = designs.read_entries(self._connection, database)
-        return self._entries[database]
+        if database not in self._known.entries:
+            self._known.entries[database] = designs.read_entries(self._connection, database)
+        return self._known.entries[database]
 
     def has_schema(self, name: str, database: str | None) -> bool:
-        if (name, database) not in self._schemas:
+        if (name, database) not in self._known.schemas:
             found = self._connection.execute(sql_file("lookups/has_schema"), [name, database]).fetchall()
-            self._schemas[name, database] = bool(found[0][0])
-        return self._schemas[name, database]
+            self._known.schemas[name, database] = bool(found[0][0])
+        return self._known.schemas[name, database]
 
     def survey_names(self) -> list[str]:
         """Without those whose table has been dropped in SQL."""
@@ -96,20 +113,26 @@ class LiveCatalog:
         return sorted((name for name in names if self.relation([self.home, "main", name])), key=fold)
 
     def describe(self, query: str) -> list[Column]:
-        if query not in self._described:
-            values = {name: self._parameters.get(name) for name in parameter_names(query)}
-            with reported(generated=True):
-                register(self._connection, called_in(query))  # by a SELECT in it that is compiled already
-                result = self._connection.sql(query, params=values or None)
-            self._described[query] = list(map(Column, result.columns, map(str, result.types)))
-        return self._described[query]
+        return self._ask("columns", query, lambda own: list(map(Column, own.columns, map(str, own.types))))
 
     def statistics(self, table: str, values: Sequence[str]) -> Sequence[dict[str, Any]]:
         query = f"SELECT {', '.join(f'stats({value})' for value in values)} FROM {table} LIMIT 1"
-        return [own or {} for row in self._connection.execute(query).fetchall() for own in row]
+        if (key := ("statistics", query)) not in self._known.queries:
+            rows = self._connection.execute(query).fetchall()
+            self._known.queries[key] = [own or {} for row in rows for own in row]
+        return list(self._known.queries[key])
+
+    def _ask(self, kind: str, query: str, read: Callable[[duckdb.DuckDBPyRelation], T]) -> T:
+        values = {name: self._parameters.get(name) for name in parameter_names(query)}
+        if (key := (kind, query, repr(sorted(values.items())))) not in self._known.queries:
+            with reported(generated=True):
+                register(self._connection, called_in(query))  # by a SELECT in it that is compiled already
+                self._known.queries[key] = read(self._connection.sql(query, params=values or None))
+        found: T = self._known.queries[key]
+        return found
 
     def value_labels(self, table: Relation, column: str) -> dict[float, str]:
-        if (table, column) not in self._labels:
+        if (table, column) not in self._known.labels:
             part, found = f"{table.name}:labels", []
             if table.schema == "main" and designs.has_table(self._connection, table.database, part):
                 found = self.rows(
@@ -117,13 +140,11 @@ class LiveCatalog:
                     f"FROM {identifier(table.database, designs.SCHEMA, part)} "
                     f"WHERE lower(column_name) = lower({text(column)}) AND isfinite(number) ORDER BY number ASC"
                 )
-            self._labels[table, column] = dict(found)
-        return self._labels[table, column]
+            self._known.labels[table, column] = dict(found)
+        return self._known.labels[table, column]
 
     def rows(self, query: str) -> list[tuple[Any, ...]]:
-        values = {name: self._parameters.get(name) for name in parameter_names(query)}
-        with reported(generated=True):
-            return self._connection.sql(query, params=values or None).fetchall()
+        return self._ask("rows", query, lambda own: own.fetchall())
 
     def function(self, name: str) -> Function | None:
         if not _built_in:
@@ -137,19 +158,19 @@ class LiveCatalog:
     def _functions(self, internal: bool) -> dict[str, Function]:
         rows = self._connection.sql(sql_file("lookups/functions", row=text(ROW)), params=[internal]).fetchall()
         return {
-            fold(name): Function(aggregate, bool(volatile), tuple(bodies or ()), tuple(parameters or ()))
+            fold(name): Function(aggregate, bool(volatile), internal, tuple(bodies or ()), tuple(parameters or ()))
             for name, aggregate, volatile, bodies, parameters in rows
         }
 
     def table_macros(self, name: str) -> list[TableMacro]:
         if name in _COMMON_TABLE_FUNCTIONS or name.startswith("read_"):
             return []
-        if name not in self._table_macros:
+        if name not in self._known.table_macros:
             rows = self._connection.sql(sql_file("lookups/table_macros"), params=[name]).fetchall()
-            self._table_macros[name] = [
+            self._known.table_macros[name] = [
                 TableMacro(tuple(map(Column, names, [own or "" for own in types])), body) for names, types, body in rows
             ]
-        return self._table_macros[name]
+        return self._known.table_macros[name]
 
     def design_query(self, survey: Relation) -> str:
         # A database is named after its file, so its name is left out where possible.

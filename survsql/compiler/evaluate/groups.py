@@ -4,7 +4,7 @@ from collections import Counter
 
 from sqlglot import exp
 
-from survsql.compiler.evaluate.scans import MERGE_COUNTS, Plain
+from survsql.compiler.evaluate.scans import MERGE_COUNTS, Plain, Tally
 from survsql.compiler.evaluate.steps import Steps
 from survsql.compiler.evaluate.sums import Sums
 from survsql.compiler.resolve.group_by import Grouping
@@ -75,7 +75,8 @@ class Groups:
             own = [copy.expression.this] if isinstance(copy, exp.Filter) else []
             condition = exp.Where(this=exp.and_(*own, raw(self.in_sample)))
             copy = exp.Filter(this=copy.this if own else copy, expression=condition)
-        return self._sums.plain(Plain(render(copy), merge))
+        sql = render(copy)
+        return self._sums.plain(Plain(sql, merge, Tally("count") if fold(sql) == "count(*)" else None))
 
     def label(self) -> str:
         """SQL for the group's keys as text, for messages."""

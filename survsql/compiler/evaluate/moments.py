@@ -55,6 +55,12 @@ class Operands:
     def used(self) -> str:
         return " AND ".join(filter(None, [self.passes, self.present])) or "true"
 
+    def if_used(self, value: str, otherwise: str = "0") -> str:
+        return f"CASE WHEN {self.used} THEN {value} ELSE {otherwise} END"
+
+    def as_double(self, letter: str) -> str:
+        return f"CAST({self.values[letter]} AS DOUBLE)"
+
     @property
     def missing(self) -> str | None:
         """The condition for a row that is left out only because of a NULL."""
@@ -85,8 +91,8 @@ class Moments:
         if name.startswith("s"):
             return self._sum(self._value(name[1]))
         if name == "gap":
-            x, y = (f"CAST({self.operands.values[letter]} AS DOUBLE)" for letter in "xy")
-            return self._sum(self._if_used(f"{x} - {y}"))
+            x, y = map(self.operands.as_double, "xy")
+            return self._sum(self.operands.if_used(f"{x} - {y}"))
         return self._central(name[1], name[2])
 
     def _term(self, sql: str) -> Term:
@@ -98,24 +104,21 @@ class Moments:
     def _sum(self, term: str) -> str:
         return f"coalesce({self.sums.weighted(self._term(term), self.weighting)}[{self.position}], 0)"
 
-    def _if_used(self, value: str, otherwise: str = "0") -> str:
-        return f"CASE WHEN {self.operands.used} THEN {value} ELSE {otherwise} END"
-
     def _value(self, letter: str) -> str:
         value, type_name = self.operands.values[letter], self.operands.types[letter]
         if type_name == "BOOLEAN":
             return indicator(f"{self.operands.used} AND {value}")
         if product_type := self.operands.known.get(letter, Known()).product_type:
-            return self._if_used(f"CAST({value} AS {product_type})")
+            return self.operands.if_used(f"CAST({value} AS {product_type})")
         if type_name in SMALL_INTEGERS and self.weighting.small_integers:
             # The ELSE widens the value. A cast would round it if the column later became a DOUBLE.
-            return self._if_used(value, "CAST(0 AS BIGINT)")
-        return self._if_used(f"CAST({value} AS DOUBLE)")
+            return self.operands.if_used(value, "CAST(0 AS BIGINT)")
+        return self.operands.if_used(self.operands.as_double(letter))
 
     def _central(self, *letters: str) -> str:
         """Raw moments would cancel when the mean dwarfs the spread, so values are first shifted near zero."""
-        values = [f"CAST({self.operands.values[letter]} AS DOUBLE)" for letter in letters]
-        shifted = [f"({value} - {self.sums.centre(self._term(self._if_used(value, 'NULL')))})" for value in values]
-        first, second, product = (self._sum(self._if_used(term)) for term in (*shifted, " * ".join(sorted(shifted))))
+        values, if_used = map(self.operands.as_double, letters), self.operands.if_used
+        shifted = [f"({value} - {self.sums.centre(self._term(if_used(value, 'NULL')))})" for value in values]
+        first, second, product = (self._sum(if_used(term)) for term in (*shifted, " * ".join(sorted(shifted))))
         central = f"({product} - {first} * {second} / nullif({self['w']}, 0))"
         return f"CASE WHEN abs({central}) < {_CANCELLED} * abs({product}) THEN 0 ELSE {central} END"

@@ -1,17 +1,19 @@
 """The scan for weights that are kept in memory. Its SQL does not grow with the number of replicates.
 
-Rows are handed over by a query of their own, which runs first. A group then finds its results by a hash of its keys,
-and its count of rows is checked against theirs, so that a collation or a collision of hashes cannot pass unseen.
+Rows are handed over by a query of their own, which runs first. The statement itself then starts from one row for each
+group. Unless it has plain aggregates it reads no table, and DuckDB can keep its plan.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from sqlglot import exp
 
-from survsql.compiler.catalog import Keeping, Relation
-from survsql.compiler.context import Handover
-from survsql.compiler.evaluate.scans import Scanned, Wanted, stored_weights
+from survsql.compiler.catalog import Declined, Keeping, Relation
+from survsql.compiler.context import Handover, Tallied
+from survsql.compiler.evaluate.scans import Scanned, Wanted
 from survsql.compiler.evaluate.steps import Steps
 from survsql.compiler.resolve.aggregates import read_aggregate
 from survsql.compiler.resolve.lineage import Lineage
@@ -22,6 +24,12 @@ from survsql.compiler.syntax.ctes import visible_ctes
 from survsql.compiler.syntax.trees import walk
 from survsql.design.strata import ROWID
 from survsql.kernels.register import HANDED
+from survsql.sqltypes import SMALL_INTEGERS
+
+# Keys come back as text. These are the types that lose nothing by it, and how each is handed over.
+_AS_NUMBERS = dict.fromkeys([*SMALL_INTEGERS, "UINTEGER", "BIGINT"], "{}")
+_AS_NUMBERS |= {"BOOLEAN": "CAST({} AS TINYINT)", "FLOAT": "CAST({} AS DOUBLE)", "DOUBLE": "{}"}
+_AS_TEXT = re.compile(r"VARCHAR|DATE|TIME(STAMP)?|UUID|UBIGINT|U?HUGEINT|DECIMAL\([0-9, ]*\)|ENUM\(.*\)", re.DOTALL)
 
 
 def is_resident(scope: Scope, lineage: Lineage, calls: list[SurveyCall], subqueries: Subqueries) -> bool:
@@ -58,24 +66,39 @@ class ResidentScan:
     columns: Sequence[str]  # the names that stand for the weights; only the full sample's is in that step
 
     def __call__(self, wanted: Wanted) -> Scanned | None:
-        own = {name: sums for name, sums in wanted.weighted.items() if self.holds(sums.weights.columns)}
-        if not own:
+        if not any(self.holds(sums.weights.columns) for sums in wanted.weighted.values()):
             return None
-        keys = [wanted.keys[at] for at in sorted({at for keys in wanted.sets for at in keys})]
-        sets = [[wanted.keys[at] for at in keys] for keys in dict.fromkeys(wanted.sets)]
-        hashes, group = [_hash(keys)], _hash(keys)
-        if len(sets) > 1:
-            hashes = [_hash([*(key if key in kept else "NULL" for key in keys), *_flags(keys, kept)]) for kept in sets]
-            group = _hash([*keys, *(f"grouping({key})" for key in keys)])
-        terms = [sums.term.sql for sums in own.values()]
-        items = [self.row, *hashes, *(f"CAST({term} AS DOUBLE)" for term in terms if term != "1")]
-        sql = self._standalone(wanted.before, f"SELECT {', '.join(items)} FROM {wanted.rows}")
-        handover = Handover(survey=self.survey, sql=sql, sets=len(sets), ones=tuple(term == "1" for term in terms))
-        lists = self._fetched(handover, [sums.weights.columns for sums in own.values()], group)
-        others = {name: sums for name, sums in wanted.weighted.items() if name not in own}
-        aggregates = stored_weights(Wanted(wanted.rows, wanted.keys, wanted.plain, others)).aggregates
-        aggregates |= dict(zip(own, lists, strict=True))
-        return Scanned(wanted.rows, {name: aggregates[name] for name in [*wanted.plain, *wanted.weighted]})
+        columns: dict[str, str] = {}
+
+        def place(sql: str | None, kind: str) -> int | None:
+            if sql is None or sql == "1":
+                return None
+            sql = wanted.terms.get(sql, sql)
+            columns.setdefault(sql, f"CAST({sql} AS {kind})")
+            return 1 + len(wanted.keys) + list(columns).index(sql)
+
+        terms = {sums.term.sql: place(sums.term.sql, "DOUBLE") for sums in wanted.weighted.values()}
+        tallies = {
+            name: Tallied(own.tally.kind, place(own.tally.indicator, "TINYINT"), place(own.tally.value, "DOUBLE"))
+            for name, own in wanted.plain.items()
+            if own.tally
+        }
+        source = self._handed(
+            wanted.before,
+            wanted.rows,
+            wanted.keys,
+            list(columns.values()),
+            sets=tuple(wanted.sets),
+            terms=tuple(terms.values()),
+            tallies=tuple(tallies.values()),
+        )
+        aggregates = {
+            name: f"CAST(__part.tallies[{at}] AS {'BIGINT' if own.kind == 'count' else 'DOUBLE'})"
+            for at, (name, own) in enumerate(tallies.items(), 1)
+        }
+        for name, sums in wanted.weighted.items():
+            aggregates[name] = self._result(list(terms).index(sums.term.sql), sums.weights.columns)
+        return Scanned(source, aggregates, "__part.grouping_set")
 
     def holds(self, weights: Sequence[str]) -> bool:
         return len(weights) > 1 and weights[0] == self.columns[0]
@@ -84,31 +107,30 @@ class ResidentScan:
         self, steps: Steps, rows: str, group: list[str], value: str, weights: Sequence[str], asked: dict[str, float]
     ) -> None:
         """Add a step with each group's lists of quantiles, by their names."""
-        source = f"FROM {rows} WHERE {value} IS NOT NULL"
-        sql = self._standalone(steps.ctes, f"SELECT {self.row}, {_hash(group)}, CAST({value} AS DOUBLE) {source}")
-        handover = Handover(survey=self.survey, sql=sql, probabilities=tuple(asked.values()))
-        lists = self._fetched(handover, [weights] * len(asked), _hash(group))
-        items = [*group, *(f"{own} AS {name}" for name, own in zip(asked, lists, strict=True))]
-        steps.add("quantiles", f"SELECT {', '.join(items)}\n  {source} GROUP BY {', '.join(group) or '()'}")
+        present, values = f"{rows} WHERE {value} IS NOT NULL", [f"CAST({value} AS DOUBLE)"]
+        source = self._handed(steps.ctes, present, group, values, probabilities=tuple(asked.values()))
+        items = [*group, *(f"{self._result(at, weights)} AS {name}" for at, name in enumerate(asked))]
+        steps.add("quantiles", f"SELECT {', '.join(items)}\n  FROM {source}")
 
-    def _standalone(self, before: Sequence[str], query: str) -> str:
-        return self.scope.with_ctes(f"FROM (WITH {', '.join(before)} {query})")
+    def _handed(self, before: Sequence[str], rows: str, keys: Sequence[str], values: list[str], **work: Any) -> str:
+        """Hand these over, and give a table with the keys and __part, the rest of what comes back for them."""
+        context = self.scope.context
+        assert isinstance(context.catalog, Keeping)
 
-    def _fetched(self, handover: Handover, weights: Sequence[Sequence[str]], group: str) -> list[str]:
-        """For each of the handover's results, an aggregate that gives its list by position."""
-        context, place = self.scope.context, {name: at for at, name in enumerate(self.columns, 1)}
-        context.handovers.append(handover)
-        lists = []
-        for index, columns in enumerate(weights):
-            found = f"{HANDED}({context.run_token(HANDED)}, {len(context.handovers) - 1}, {index}, {group}, count(*))"
-            is_plain = list(columns) == list(self.columns)
-            lists.append(found if is_plain else f"list_select({found}, {[place[name] for name in columns]})")
-        return lists
+        def query(items: Sequence[str]) -> str:
+            return self.scope.with_ctes(f"FROM (WITH {', '.join(before)} SELECT {', '.join(items)} FROM {rows})")
 
+        types = dict(zip(keys, context.catalog.key_types(query(keys)), strict=True)) if keys else {}
+        if not all(own in _AS_NUMBERS or _AS_TEXT.fullmatch(own) for own in types.values()):
+            raise Declined
+        handed = [_AS_NUMBERS.get(own, "CAST({} AS VARCHAR)").format(key) for key, own in types.items()]
+        sql = query([self.row, *handed, *values])
+        context.handovers.append(Handover(survey=self.survey, sql=sql, keys=len(keys), **work))
+        items = [f"CAST(__part.keys[{at}] AS {own}) AS {key}" for at, (key, own) in enumerate(types.items(), 1)]
+        parts = f"SELECT unnest({HANDED}({context.run_token(HANDED)}, {len(context.handovers) - 1})) AS __part"
+        return f"(SELECT {', '.join([*items, '__part'])} FROM ({parts}))"
 
-def _hash(keys: Sequence[str]) -> str:
-    return f"hash({', '.join(keys) or '0'})"
-
-
-def _flags(keys: Sequence[str], kept: Sequence[str]) -> list[str]:
-    return [f"CAST({int(key not in kept)} AS BIGINT)" for key in keys]
+    def _result(self, index: int, weights: Sequence[str]) -> str:
+        """As a list by position."""
+        found, place = f"__part.results[{index + 1}]", {name: at for at, name in enumerate(self.columns, 1)}
+        return found if list(weights) == list(self.columns) else f"list_select({found}, {[place[w] for w in weights]})"

@@ -1,7 +1,7 @@
 """What a SELECT asks to have summed, as records, and the scans that turn those records into SQL."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 # After a re-estimated subquery's list in a term, this stands for the position of the weight in use.
@@ -25,9 +25,12 @@ class WeightColumns:
     columns: tuple[str, ...]
     factors: bool  # every column but the full sample's multiplies the full sample's
     small_integers: bool
+    never_zero: bool = False  # in the full sample
 
     def counted(self, condition: str) -> str:
         """The condition for a row that counts in n. One of weight 0 is still summed, as a replicate may weight it."""
+        if self.never_zero:
+            return condition if condition == "true" else f"({condition})"
         return f"{self.columns[0]} <> 0" + ("" if condition == "true" else f" AND ({condition})")
 
     def weights(self) -> list[str]:
@@ -35,11 +38,21 @@ class WeightColumns:
         return [f"CAST({full} AS DOUBLE) * {w}" if self.factors and w != full else w for w in self.columns]
 
 
-class Plain(NamedTuple):
+class Tally(NamedTuple):
+    """An unweighted aggregate in parts, for a scan that computes it outside SQL."""
+
+    kind: str  # count, min or max
+    indicator: str = "1"  # for the rows that count
+    value: str | None = None  # a DOUBLE that is never NULL
+
+
+@dataclass(frozen=True)
+class Plain:
     """An unweighted aggregate."""
 
     sql: str
     merge: str | None = None  # the aggregate that gives the same from its results on parts of a group, put in {}
+    tally: Tally | None = field(default=None, compare=False)
 
 
 MERGE_COUNTS = "CAST(coalesce(sum({}), 0) AS BIGINT)"
@@ -62,11 +75,15 @@ class Wanted:
     weighted: Mapping[str, Weighted]
     sets: Sequence[tuple[int, ...]] = ()  # each grouping set's keys, by their places
     before: Sequence[str] = ()  # the CTEs up to `rows`
+    terms: Mapping[str, str] = field(default_factory=dict)  # the SQL that the terms' columns stand for
 
 
 class Scanned(NamedTuple):
     source: str  # has the keys
     aggregates: dict[str, str]  # over it, for each column that was wanted
+    # Given if the source has a row for each group already: the place of its grouping set, from 1. The aggregates are
+    # then plain values, and those that are left out are found from the rows.
+    grouping_set: str | None = None
 
 
 class Scan(Protocol):

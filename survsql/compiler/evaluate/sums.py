@@ -7,6 +7,8 @@ from survsql.compiler.evaluate.scans import (
     MERGE_COUNTS,
     Plain,
     Scan,
+    Scanned,
+    Tally,
     Term,
     Wanted,
     WeightColumns,
@@ -54,7 +56,7 @@ class Sums:
             counts = ", ".join(f"sum({term.at(index)})" for index in range(size))
             return f"coalesce({self.plain(Plain(f'CAST([{counts}] AS BIGINT[])'))}[{POSITION}], 0)"
         count = "count(*)" if term.sql == "1" else f"CAST(sum({self._term(Term(term.at(0))).sql}) AS BIGINT)"
-        return f"coalesce({self.plain(Plain(count, MERGE_COUNTS))}, 0)"
+        return f"coalesce({self.plain(Plain(count, MERGE_COUNTS, Tally('count', term.at(0))))}, 0)"
 
     def weighted(self, term: Term, weights: WeightColumns) -> str:
         """The column that lists the sum of a term under each weight."""
@@ -152,19 +154,31 @@ class Sums:
         steps.add("centred", f"SELECT a.*, {', '.join(self._centres.columns)}\n  FROM {rows} AS a {join}")
 
     def _aggregate(self, steps: Steps, sets: list[GroupingSet]) -> str:
+        wanted = replace(self.wanted(steps.last), sets=sets, before=steps.ctes, terms=self._terms.columns)
+        found = next(filter(None, (scan(wanted) for scan in [*self.scans, stored_weights])))
+        left = {name: own.sql for name, own in wanted.plain.items() if name not in found.aggregates}
+        if not left:
+            return self._grouped(found, sets)
+        same = same_group(self.identity())
+        others = self._grouped(Scanned(wanted.rows, left), list(dict.fromkeys(sets)))
+        return f"SELECT a.*, {', '.join(left)} FROM ({self._grouped(found, sets)}) AS a JOIN ({others}) AS b ON {same}"
+
+    def _grouped(self, found: Scanned, sets: list[GroupingSet]) -> str:
         grouped = {index for keys in sets for index in keys}
         names = list(self.keys)
         columns = {name: name if index in grouped else "NULL" for index, name in enumerate(names)}
         for index, name in self._rolled_up.items():
             columns[name] = f"grouping({names[index]})" if index in grouped else "CAST(1 AS BIGINT)"
-        wanted = replace(self.wanted(steps.last), sets=sets, before=steps.ctes)
-        source, aggregates = next(filter(None, (scan(wanted) for scan in [*self.scans, stored_weights])))
-        columns |= aggregates
+            if found.grouping_set:
+                columns[name] = f"CAST({[int(index not in keys) for keys in sets]}[{found.grouping_set}] AS BIGINT)"
+        items = select_list(columns | found.aggregates) or "count(*)"
+        if found.grouping_set:
+            return f"SELECT\n    {items}\n  FROM {found.source}"
         if len(sets) > 1:
             group_by = f"GROUPING SETS ({', '.join(f'({self._key_list(keys)})' for keys in sets)})"
         else:
             group_by = self._key_list(sets[0]) or "()"
-        return f"SELECT\n    {select_list(columns) or 'count(*)'}\n  FROM {source} GROUP BY {group_by}{self._having()}"
+        return f"SELECT\n    {items}\n  FROM {found.source} GROUP BY {group_by}{self._having()}"
 
     def _having(self) -> str:
         """Another connection may write between compiling and running."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from survsql.compiler.catalog import Keeping
 from survsql.compiler.evaluate.factored_sums import factored_scan
 from survsql.compiler.evaluate.pooled_sums import BySample, check_replicates
 from survsql.compiler.evaluate.resident_sums import ResidentScan
@@ -23,6 +24,7 @@ class Weighing(NamedTuple):
     factors: bool
     small_integers: bool
     members: list[str]  # for a pool, the condition for each sample's rows
+    never_zero: bool = False  # in the full sample
 
 
 def weigh(
@@ -73,7 +75,8 @@ def weigh_in_memory(scope: Scope, lineage: Lineage, sums: Sums) -> tuple[Weighin
     columns = [full, *(f"{full}_{at}" for at in range(1, len(design.columns)))]
     scan = ResidentScan(scope, lineage.survey, row, columns)
     sums.scans.insert(0, scan)
-    return Weighing(columns, design.has_factors, False, []), scan
+    assert isinstance(context.catalog, Keeping)
+    return Weighing(columns, design.has_factors, False, [], context.catalog.weighs_every_row(lineage.survey)), scan
 
 
 def _sample_number(scope: Scope, lineage: Lineage, pooled: Pooled, weight: str) -> str:

@@ -8,7 +8,7 @@ from sqlglot import exp
 from survsql.compiler.evaluate.blocks import list_size
 from survsql.compiler.evaluate.estimands import Estimand, Leaf
 from survsql.compiler.evaluate.moments import indicator
-from survsql.compiler.evaluate.scans import Plain, Term
+from survsql.compiler.evaluate.scans import Plain, Tally, Term
 from survsql.compiler.evaluate.steps import Derived
 from survsql.compiler.evaluate.sums import Sums
 from survsql.compiler.inference import reasons
@@ -134,16 +134,22 @@ class Flatness:
     def _rows(self, leaves: list[Leaf]) -> str:
         return self.sums.unweighted(Term(indicator(self._counted(leaves))))
 
-    def _ends(self, value: str, leaves: list[Leaf]) -> tuple[str, str]:
-        kept = f"CASE WHEN {self._counted(leaves)} THEN {value} END"
-        least, most = (self.sums.plain(Plain(f"{end}({kept})", f"{end}({{}})")) for end in ("min", "max"))
-        return least, most
+    def _ends(self, value: str, leaves: list[Leaf], term: str | None = None) -> tuple[str, str]:
+        """`term` is the same value as it is summed, so that a scan need read it only once."""
+        counted = self._counted(leaves)
+
+        def end(kind: str) -> str:
+            tally = Tally(kind, indicator(counted), term) if term else None
+            return self.sums.plain(Plain(f"{kind}(CASE WHEN {counted} THEN {value} END)", f"{kind}({{}})", tally))
+
+        return end("min"), end("max")
 
     def _range(self, mean: Leaf) -> tuple[str, str]:
         assert mean.operands is not None
         if _is_condition(mean):
             return "0", "1"
-        return self._ends(f"CAST({Term(mean.operands.values['x'], mean.operands.varies).at(0)} AS DOUBLE)", [mean])
+        value = Term(mean.operands.as_double("x"), mean.operands.varies).at(0)
+        return self._ends(value, [mean], None if mean.operands.varies else mean.operands.if_used(value))
 
     def _in_one_psu(self, leaves: list[Leaf]) -> str:
         return " AND ".join("{} = {}".format(*self._ends(column, leaves)) for column in self.psu)
