@@ -11,6 +11,7 @@ from survsql.execution import Executor, Parameters
 from survsql.models.table_function import RegressCalls
 from survsql.publish.designs import describe_design
 from survsql.publish.notebooks import as_html
+from survsql.resident.keeping import ResidentWeights
 from survsql.store import cubes, surveys
 from survsql.store.catalog import LiveCatalog
 from survsql.store.designs import read_entries
@@ -85,7 +86,8 @@ class Database(Adding, Building, Pooling, Stages):
         self.connection = connection
         self._owned = _owned
         try:
-            self._executor = Executor(connection, [RegressCalls(connection)], _memory)
+            resident = ResidentWeights(connection, _memory)
+            self._executor = Executor(connection, [RegressCalls(connection, resident)], resident)
             with reported():
                 read_entries(connection, home_database(connection))  # refuses a newer format
         except SurveyError:

@@ -14,6 +14,10 @@ class SurveyError(Exception):
     """Bad input, or a question with no valid answer. The message names the cause and the fix."""
 
 
+class Declined(Exception):
+    """A faster way cannot do this work, and the plain way is to. It never reaches a user."""
+
+
 class SurveyWarning(UserWarning):
     """The numbers were computed, but something about them needs a look before they are published."""
 

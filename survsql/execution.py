@@ -3,12 +3,11 @@
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import duckdb
 
 from survsql.compiler import Compiled, compile_statement
-from survsql.compiler.catalog import Declined
 from survsql.compiler.inference.reasons import summary
 from survsql.compiler.syntax.calls import SURVEY_FUNCTIONS
 from survsql.compiler.syntax.own_names import set_aside
@@ -20,7 +19,7 @@ from survsql.compiler.syntax.statements import (
     statements,
 )
 from survsql.compiler.syntax.statistics import QUANTILE_GROUP, STATISTICS
-from survsql.errors import SurveyError, listing, warn
+from survsql.errors import Declined, SurveyError, listing, warn
 from survsql.kernels.register import Run, register
 from survsql.kernels.user_statistics import UserStatistic
 from survsql.quoting import fold, identifier
@@ -48,10 +47,10 @@ class Rewriter(Protocol):
 
 class Executor:
     def __init__(
-        self, connection: Connection, rewriters: Sequence[Rewriter] = (), weights_memory: int | str | None = None
+        self, connection: Connection, rewriters: Sequence[Rewriter] = (), resident: ResidentWeights | None = None
     ) -> None:
         self.connection = connection
-        self.resident = ResidentWeights(connection, weights_memory)
+        self.resident = resident or ResidentWeights(connection)
         self._kept = Statements(connection)
         self._rewriters = rewriters
         self._statistics: dict[str, UserStatistic] = {}
@@ -107,7 +106,7 @@ class Executor:
                 except Declined:
                     result = self._run(statement, values, fixing, None)
             if result is not _UNCOMPILED:
-                return result
+                return cast(duckdb.DuckDBPyRelation, result)
         with reported(), self._explaining_missing_names(), self._following(statement):
             return self.connection.sql(statement, params=params)
 
@@ -137,7 +136,7 @@ class Executor:
             if run.failure:
                 raise run.failure from run.failure.__cause__
             raise
-        if not all(self.resident.is_current(own.survey) for own in compiled.handovers):
+        if compiled.handovers and not self.resident.sight.is_current:
             raise Declined
         if compiled.handovers:  # only now, or a statement that is run again would warn twice
             warn_about(compiled, fixing)

@@ -84,7 +84,3 @@ class Keeping(Protocol):
 
     def key_types(self, query: str) -> list[str]:
         """The types of a query's columns, with COLLATE after any that may have a collation."""
-
-
-class Declined(Exception):
-    """Weights in memory cannot answer this statement, which is to be compiled again without them."""

@@ -2,21 +2,28 @@
 
 import copy
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from sqlglot import exp
 
 from survsql.compiler.catalog import Column, Relation
+from survsql.compiler.evaluate.resident_sums import is_keepable
 from survsql.compiler.syntax.calls import is_survey_call
 from survsql.compiler.syntax.dialect import parse, render
 from survsql.compiler.syntax.statistics import QUANTILE_GROUP
 from survsql.compiler.syntax.trees import call_name
 from survsql.design import Design
+from survsql.design.strata import ROWID
 from survsql.errors import SurveyError, listing
 from survsql.quoting import fold, identifier, text
+from survsql.resident.keeping import ResidentWeights
+from survsql.resident.versions import Sight
 from survsql.sqltypes import is_number
 from survsql.store.catalog import LiveCatalog
 from survsql.store.engine import Connection, one_row
+
+if TYPE_CHECKING:
+    from survsql.resident.matrix import Matrix
 
 
 class Level(NamedTuple):
@@ -31,7 +38,15 @@ def typed(value: str | None, type_name: str) -> Level:
 
 
 class Domain:
-    def __init__(self, connection: Connection, survey: Relation, where: str | None, by: object = None) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        survey: Relation,
+        where: str | None,
+        by: object = None,
+        resident: ResidentWeights | None = None,
+    ) -> None:
+        """A model that is given `resident` counts as one query that wants the weights in memory."""
         assert survey.design is not None
         self.connection, self.name, self.database = connection, survey.name, survey.database
         self.design: Design = survey.design
@@ -41,6 +56,11 @@ class Domain:
         lost = [own for own in self.design.columns if not is_number(self.columns.get(fold(own), Column("", "")).type)]
         if lost:
             raise SurveyError(f"{survey.name} has lost its weights {listing(lost)}. Add it again with replace=True.")
+        has_rowid = is_keepable(survey) and ROWID not in self.columns
+        self._survey, self._resident = survey, resident if has_rowid else None
+        if self._resident:
+            self._resident.look()
+            self._resident.matrix(survey)
         self.weight = f"CAST({identifier(self.design.weight)} AS DOUBLE)"
         self.weighted = f"coalesce({self.weight} <> 0, false)"  # the rows that count in n
         imputation = self.design.imputation
@@ -54,6 +74,13 @@ class Domain:
         self._conditions = [] if where is None else [self.expression(where)[1]]
         several = isinstance(by, Iterable) and not isinstance(by, str)
         self.keys = [self.expression(key) for key in (by if several else [] if by is None else [by])]  # type: ignore[attr-defined]
+
+    def in_memory(self) -> "tuple[Matrix, Sight] | None":
+        """The weights by `rowid`, if they are in memory, and the state of the database that they belong to."""
+        if self._resident is None or self._derived:
+            return None
+        sight, matrix = self._resident.look(), self._resident.matrix(self._survey, again=True)
+        return (matrix, sight) if matrix else None
 
     def type_of(self, sql: str) -> str:
         columns = ", ".join(f"CAST(NULL AS {own.type}) AS {identifier(own.name)}" for own in self.columns.values())
@@ -112,16 +139,19 @@ class Domain:
 
     def _tables(self) -> list[str]:
         imputation, tables = self.design.imputation, [self.table]
+        every = f"*, {ROWID}" if self._resident else "*"
         if imputation and imputation.column:
             number = f"CAST({identifier(imputation.column)} AS VARCHAR)"
-            tables = [f"(FROM {self.table} WHERE {number} = {text(label)})" for label in imputation.labels]
+            tables = [
+                f"(SELECT {every} FROM {self.table} WHERE {number} = {text(label)})" for label in imputation.labels
+            ]
         elif self._named & set(map(fold, self._plausible)):
             names = list(map(identifier, self._plausible))
             chosen = [
                 map("{} AS {}".format, map(identifier, own), names)
                 for own in zip(*self._plausible.values(), strict=True)
             ]
-            tables = [f"(SELECT *, {', '.join(items)} FROM {self.table})" for items in chosen]
+            tables = [f"(SELECT {every}, {', '.join(items)} FROM {self.table})" for items in chosen]
         if len(tables) > 1 and imputation and imputation.pooling.nests:
             raise SurveyError("The same-subsample rule has no covariance, which models and joint tests need.")
         return tables

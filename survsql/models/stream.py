@@ -1,24 +1,32 @@
-"""Passes over the rows of one imputation, as Arrow batches. Rows that fit a fixed budget are read only once."""
+"""Passes over the rows of one imputation, as Arrow batches. Rows that fit a fixed budget are read only once.
+
+Where the survey's weights are in memory, only the full sample's is read, and the replicates are found by `rowid`.
+"""
 
 import functools
 import operator
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from survsql.errors import SurveyError
+from survsql.design.strata import ROWID
+from survsql.errors import Declined, SurveyError
 from survsql.kernels.distributions import Floats
 from survsql.models.formulas.layout import Layout
 from survsql.quoting import identifier
 from survsql.store.engine import one_row
 
+if TYPE_CHECKING:
+    from survsql.resident.matrix import Matrix
+
 _KEPT_NUMBERS = 40_000_000
 _BATCH_NUMBERS = 4_000_000
 # Small enough that the arrays made from a chunk stay in the processor's cache.
-_CHUNK_NUMBERS = 200_000
+_CHUNK_NUMBERS = 400_000
 _MOST_THREADS = 4
 
 # Values, as SQL, that some columns have in every row.
@@ -45,6 +53,9 @@ class Stream:
         self._width = len(layout.columns) * len(settings)
         # Rows that agree on every variable are one row, with the sum of their weights.
         self._grouped = layout.patterns is not None
+        self._memory = None if self._grouped or layout.keys else layout.domain.in_memory()
+        self._columns = layout.sampling.columns | ({"__row": ROWID} if self._memory else {})
+        self._keys |= {"row": "__row"} if self._memory else {}
         self._kept: dict[int, list[Chunk]] = {}
         self.threads = min(one_row(layout.domain.connection, "SELECT current_setting('threads')")[0], _MOST_THREADS)
         self.count: int | None = None
@@ -61,12 +72,31 @@ class Stream:
 
         The first chunk is done before any other starts. The order of adding does not depend on the threads.
         """
+        if self._memory and list(positions) != [0]:
+            matrix, sight = self._memory
+            with suppress(Declined):
+                rows = self._batches([0]) if self._kept else self._read([0])
+                found = self._added(rows, len(positions), lambda own: work(self._weighed(own, matrix, positions)), add)
+                if sight.is_current:
+                    return found
+            self._memory = None
+        return self._added(self._batches(list(positions)), len(positions), work, add)
 
+    def _weighed(self, chunk: Chunk, matrix: "Matrix", positions: Sequence[int]) -> Chunk:
+        weights = matrix.at(chunk.keys["row"], positions)
+        return chunk._replace(weights=weights * chunk.weights if self._layout.domain.design.has_factors else weights)
+
+    def _added(
+        self,
+        batches: Iterator[Callable[[], Chunk]],
+        weights: int,
+        work: Callable[[Chunk], Floats],
+        add: Callable[..., Floats],
+    ) -> Floats:
         def run(load: Callable[[], Chunk]) -> Floats:
             with np.errstate(all="ignore"):  # the callers check what comes back
-                return functools.reduce(add, map(work, self._cut(load())))
+                return functools.reduce(add, map(work, self._cut(load(), weights)))
 
-        batches = self._batches(list(positions))
         if (first := next(batches, None)) is None:
             raise SurveyError("There are no rows to fit. Check where.")
         total = run(first)
@@ -80,7 +110,7 @@ class Stream:
 
     def chunks(self) -> Iterator[Chunk]:
         """Under the full-sample weight."""
-        return (chunk for load in self._batches([0]) for chunk in self._cut(load()))
+        return (chunk for load in self._batches([0]) for chunk in self._cut(load(), 1))
 
     def whole(self, positions: Sequence[int]) -> Chunk:
         """All the rows at once, when `count` is known. The weights take most room, and are never held twice."""
@@ -94,15 +124,15 @@ class Stream:
         x, y, offsets, *keys = (np.concatenate(own, axis=-1) for own in zip(*parts, strict=True))
         return Chunk(x, y, offsets, weights, dict(zip(self._keys, keys, strict=True)))
 
-    def _cut(self, batch: Chunk) -> Iterator[Chunk]:
-        rows = _CHUNK_NUMBERS // max(len(batch.weights), 2 * len(self._layout.names))
+    def _cut(self, batch: Chunk, weights: int) -> Iterator[Chunk]:
+        rows = _CHUNK_NUMBERS // max(weights, 2 * len(self._layout.names))
         size = max(1 << (rows.bit_length() - 1), 512)
         for start in range(0, len(batch.y), size):
             chunk = batch.part(slice(start, start + size))
             yield chunk._replace(weights=np.asarray(chunk.weights, float))
 
     def _batches(self, positions: list[int]) -> Iterator[Callable[[], Chunk]]:
-        for count in (len(self._layout.sampling.weights), 1):
+        for count in (1,) if self._memory else (len(self._layout.sampling.weights), 1):
             if max(positions) < count <= self.room:
                 if count not in self._kept:
                     with ThreadPoolExecutor(self.threads) as pool:
@@ -154,7 +184,7 @@ class Stream:
         items = {own.name: identifier(own.name) for own in layout.translation.variables.values()}
         items |= {f"__{name}": sql for name, sql in (layout.keys | {"y": layout.outcome}).items()}
         # Chosen in a subquery, the rows are the same whatever the setting.
-        rows = f"(SELECT {_named(items | weights | layout.sampling.columns)} FROM {self._source})"
+        rows = f"(SELECT {_named(items | weights | self._columns)} FROM {self._source})"
         inputs = [own.sql for own in layout.codings.values()] + ([layout.offset] if layout.offset else [])
         selected: list[str] = []
         for number, setting in enumerate(self._settings):

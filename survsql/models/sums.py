@@ -17,6 +17,7 @@ from survsql.models.stream import Chunk, Stream
 
 # A Cox model's fits are worked on several at a time, while rows times coefficients times fits is under this.
 _TOGETHER = 10_000_000
+_WORTH_COMPILING = 20_000_000  # rows times weights
 
 
 class Coordinates:
@@ -49,6 +50,7 @@ class Coordinates:
         _refuse_outcome(layout, outcomes / total)
         self.basis = Basis(shifts[0], factor, np.linalg.inv(factor))
         self.family: Family = layout.kind.likelihood(size, outcomes / total)
+        self.family.is_large = (layout.patterns or layout.rows) * len(layout.sampling.weights) > _WORTH_COMPILING
         self.scale = float(total * self.family.scale)
         self.to_coefficients = self.family.to_coefficients(self.basis.to_coefficients)
 

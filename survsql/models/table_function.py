@@ -10,6 +10,7 @@ from survsql.errors import SurveyError, listing
 from survsql.execution import Parameters, values_by_name, values_used
 from survsql.models.calls import NAME, arguments, find_calls, mentions
 from survsql.models.domain import Domain
+from survsql.resident.keeping import ResidentWeights
 from survsql.store.engine import Connection, one_row, reported
 from survsql.store.surveys import find_survey
 
@@ -17,8 +18,8 @@ _ADVICE = f"Run it with db.sql, and keep the coefficients with CREATE TABLE ... 
 
 
 class RegressCalls:
-    def __init__(self, connection: Connection) -> None:
-        self.connection = connection
+    def __init__(self, connection: Connection, resident: ResidentWeights) -> None:
+        self.connection, self._resident = connection, resident
 
     def applies(self, sql: str) -> bool:
         if not mentions(sql):
@@ -58,7 +59,7 @@ class RegressCalls:
             raise SurveyError(f"{nulls[0]} is NULL in {NAME}(...). Give a value, or leave it out.")
         with reported(generated=True):
             survey = find_survey(self.connection, given["survey"])
-            domain = Domain(self.connection, survey, given.get("where"), given.get("by"))
+            domain = Domain(self.connection, survey, given.get("where"), given.get("by"), self._resident)
             level = float(given["level"]) if isinstance(given.get("level"), Decimal) else given.get("level")
             family = given.get("family", "gaussian")
             return Regression(domain, given["formula"], family, level, given.get("ties"))._as_sql()

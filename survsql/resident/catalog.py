@@ -27,7 +27,7 @@ class ResidentCatalog(LiveCatalog):
         return self.resident.get(survey, False)
 
     def weighs_every_row(self, survey: Relation) -> bool:
-        matrix = self._weights and self._weights.matrix(survey)
+        matrix = self._weights and self._weights.matrix(survey, again=True)
         return bool(matrix and matrix.weighs_every_row)
 
     def key_types(self, query: str) -> list[str]:

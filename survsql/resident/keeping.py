@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import duckdb
 
-from survsql.compiler.catalog import Declined, Relation
+from survsql.compiler.catalog import Relation
 from survsql.compiler.context import Handover
-from survsql.errors import SurveyError
+from survsql.errors import Declined, SurveyError
 from survsql.quoting import fold
 from survsql.resident.versions import Sight, Version, look
 from survsql.store.engine import Connection, one_row
@@ -29,8 +29,8 @@ class _File:
     """What the process keeps for one version of one database. Every connection to it shares this."""
 
     version: Version
-    asked: set[str] = field(default_factory=set)
-    matrices: dict[str, "Matrix | None"] = field(default_factory=dict)  # None for one that cannot be kept
+    asked: set[object] = field(default_factory=set)
+    matrices: dict[object, "Matrix | None"] = field(default_factory=dict)  # None for one that cannot be kept
     lock: threading.Lock = field(default_factory=threading.Lock)
 
     @property
@@ -66,27 +66,26 @@ class ResidentWeights:
         self._held = held
         return self.sight
 
-    def matrix(self, survey: Relation) -> "Matrix | None":
-        """The weights are read when a second query wants them and nothing has changed, so a lone query never pays."""
+    def matrix(self, survey: Relation, again: bool = False) -> "Matrix | None":
+        """The weights are read when a second query wants them and nothing has changed, so a lone query never pays.
+
+        `again` says that this query has asked already.
+        """
         if (file := self._file(survey)) is None:
             return None
-        name = fold(survey.name)
+        key = fold(survey.name), survey.stored_design
         with file.lock:
-            if name in file.asked and name not in file.matrices and file.version.is_settled:
-                file.matrices[name] = self._read(survey, file)
-            file.asked.add(name)
-            return file.matrices.get(name)
-
-    def is_current(self, survey: Relation) -> bool:
-        """After reading its rows: whether they were those that the matrix was made from."""
-        return (file := self._file(survey)) is not None and file.version.is_current
+            if not again and key in file.asked and key not in file.matrices and file.version.is_settled:
+                file.matrices[key] = self._read(survey, file)
+            file.asked.add(key)
+            return file.matrices.get(key)
 
     def answer(self, handover: Handover, params: dict[str, Any] | None) -> Any:
         """In Arrow, what `kernels.register.HANDED` is to give."""
         from survsql.resident.quantiles import group_quantiles
         from survsql.resident.sums import group_sums
 
-        if (matrix := self.matrix(handover.survey)) is None:
+        if (matrix := self.matrix(handover.survey, again=True)) is None:
             raise Declined
         threads = self._threads if len(matrix.values) > _BATCH_ROWS else 1
         with self._connection.sql(handover.sql, params=params).to_arrow_reader(_BATCH_ROWS) as batches:

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from survsql.compiler.catalog import Declined
-from survsql.resident.jit import LANES, Array, Code, Number, addresses, kernel
+from survsql.errors import Declined
+from survsql.kernels.jit import LANES, Array, Code, Number, addresses, kernel, padded
 
 T = TypeVar("T")
 
@@ -89,10 +89,6 @@ def ones(count: int) -> NDArray[np.float64]:
 
 
 _ones = functools.lru_cache(4)(np.ones)
-
-
-def padded(width: int) -> int:
-    return -(-width // LANES) * LANES
 
 
 def zeros(*shape: int) -> NDArray[np.float64]:

@@ -1,14 +1,16 @@
 """A survey's weights as one matrix of the narrowest exact type, with a row for each `rowid`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from survsql.compiler.catalog import Declined, Relation
+from survsql.compiler.catalog import Relation
+from survsql.errors import Declined
+from survsql.kernels.jit import LANES
 from survsql.quoting import identifier, text
-from survsql.resident.jit import LANES
 from survsql.resident.loops import in_threads
 from survsql.store.engine import Connection, one_row
 
@@ -23,6 +25,13 @@ class Matrix:
     values: NDArray[Any]
     weights: int
     weighs_every_row: bool  # no full-sample weight is 0
+
+    def at(self, rows: NDArray[Any], positions: Sequence[int]) -> NDArray[np.float64]:
+        """Positions by rows."""
+        if rows.max() >= len(self.values):
+            raise Declined
+        is_all = list(positions) == list(range(self.weights))
+        return self.values.take(rows, 0)[:, slice(self.weights) if is_all else positions].astype(float).T
 
 
 def read_matrix(connection: Connection, survey: Relation, budget: int, threads: int) -> Matrix:

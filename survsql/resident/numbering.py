@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from survsql.compiler.catalog import Declined
-from survsql.resident.jit import Array, Code, Number, kernel
+from survsql.errors import Declined
+from survsql.kernels.jit import Array, Code, Number, kernel
 
 _NULL = np.iinfo(np.int64).min  # as a DOUBLE it is -0.0, which is a key of 0
 _MIXER = 0x2545F4914F6CDD1D
@@ -86,7 +86,7 @@ def _is_number(kind: Any) -> bool:
 
 
 def _is_constant(key: Any) -> bool:
-    return pa.types.is_integer(key.type) and key[0].equals(key[-1]) and key[1:].equals(key[:-1])
+    return bool(pa.types.is_integer(key.type) and key[0].equals(key[-1]) and key[1:].equals(key[:-1]))
 
 
 @kernel

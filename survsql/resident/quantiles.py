@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from survsql.compiler.catalog import Declined
 from survsql.compiler.context import Handover
 from survsql.compiler.evaluate.distributional.quantiles import ALMOST
-from survsql.resident.jit import LANES, Array, Code, Number, kernel
+from survsql.errors import Declined
+from survsql.kernels.jit import LANES, Array, Code, Number, kernel
 from survsql.resident.loops import add_rows, in_threads, ones, zeros
 from survsql.resident.matrix import Matrix
 from survsql.resident.numbering import Numbering

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from survsql.compiler.catalog import Declined
 from survsql.compiler.context import Handover, Tallied
-from survsql.resident.jit import Array, Code, Number, kernel
+from survsql.errors import Declined
+from survsql.kernels.jit import Array, Code, Number, kernel
 from survsql.resident.loops import add_rows, in_threads, ones, zeros
 from survsql.resident.matrix import Matrix
 from survsql.resident.numbering import Numbering

@@ -54,6 +54,11 @@ class Sight(NamedTuple):
     collation: str
     settings: tuple[object, ...]  # others that decide what SQL means, which any connection may set for all
 
+    @property
+    def is_current(self) -> bool:
+        """After reading: whether the rows were those of these versions."""
+        return all(own.is_current for own in self.versions.values() if own)
+
 
 def look(connection: Connection, reader: Hashable) -> Sight:
     found = connection.execute(_ABOUT).fetchall()

@@ -57,7 +57,7 @@ class Models(SurveyBase):
         from survsql.models.regression import Regression
 
         with reported(generated=True):
-            domain = Domain(self._connection, self._relation(), where, by)
+            domain = Domain(self._connection, self._relation(), where, by, self._executor.resident)
             if any("select" in sql.lower() for sql in [where or "", *(sql for _, sql in domain.keys)]):
                 # For the compiler's warnings about a subquery that describes the sample.
                 table = Tabulation(self._connection, self._relation(), by, where, None, False)

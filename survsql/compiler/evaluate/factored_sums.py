@@ -78,10 +78,10 @@ class _ByUnit:
 
     def __call__(self, wanted: Wanted) -> Scanned | None:
         partial, aggregates = Named(self.context), {}
-        for name, (sql, merge) in wanted.plain.items():
-            if merge is None:
+        for name, own in wanted.plain.items():
+            if own.merge is None:
                 return None
-            aggregates[name] = merge.format(partial.name("part", sql))
+            aggregates[name] = own.merge.format(partial.name("part", own.sql))
         index = {weight: position for position, weight in enumerate(self.weights)}
         for name, (term, weights) in wanted.weighted.items():
             if term.varies or weights.columns[0] not in index:

@@ -11,7 +11,7 @@ from typing import Any
 
 from sqlglot import exp
 
-from survsql.compiler.catalog import Declined, Keeping, Relation
+from survsql.compiler.catalog import Keeping, Relation
 from survsql.compiler.context import Handover, Tallied
 from survsql.compiler.evaluate.scans import Scanned, Wanted
 from survsql.compiler.evaluate.steps import Steps
@@ -22,7 +22,9 @@ from survsql.compiler.resolve.subqueries import Subqueries, reachable
 from survsql.compiler.syntax.calls import SurveyCall
 from survsql.compiler.syntax.ctes import visible_ctes
 from survsql.compiler.syntax.trees import walk
+from survsql.design import Replication
 from survsql.design.strata import ROWID
+from survsql.errors import Declined
 from survsql.kernels.register import HANDED
 from survsql.sqltypes import SMALL_INTEGERS
 
@@ -32,13 +34,19 @@ _AS_NUMBERS |= {"BOOLEAN": "CAST({} AS TINYINT)", "FLOAT": "CAST({} AS DOUBLE)",
 _AS_TEXT = re.compile(r"VARCHAR|DATE|TIME(STAMP)?|UUID|UBIGINT|U?HUGEINT|DECIMAL\([0-9, ]*\)|ENUM\(.*\)", re.DOTALL)
 
 
+def is_keepable(survey: Relation) -> bool:
+    """Whether it is a table with a column for each replicate."""
+    design = survey.design
+    return bool(design and isinstance(design.variance, Replication) and design.columns[1:] and not survey.view_sql)
+
+
 def is_resident(scope: Scope, lineage: Lineage, calls: list[SurveyCall], subqueries: Subqueries) -> bool:
     """Whether the survey's weights are in memory, and nothing in the SELECT needs them as columns."""
     context, survey = scope.context, lineage.survey
     assert survey is not None and survey.design is not None
     if not (context.may_hand_over and isinstance(context.catalog, Keeping)) or scope.may_be_correlated():
         return False
-    if survey.view_sql or len(survey.design.columns) == 1 or ROWID in scope.columns:
+    if not is_keepable(survey) or ROWID in scope.columns:
         return False
     for call in calls:
         for node in (node for estimand in call.estimands for node in walk(estimand) if context.is_aggregate(node)):

@@ -34,6 +34,7 @@ class Family(ABC):
     """A likelihood with Q parameters. Fit k is at `centre + shifts[k]`, or with no shifts all are at `centre`."""
 
     linear = False  # one Newton step from anywhere is exact
+    is_large = False  # the work is worth compiling a loop for
 
     def __init__(self, columns: int, means: Floats) -> None:
         """`means` has the outcome's weighted mean, or for a category each level's share."""

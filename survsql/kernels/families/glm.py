@@ -1,12 +1,14 @@
 """Generalized linear models: one linear predictor gives each row's mean."""
 
 from abc import abstractmethod
+from contextlib import suppress
 
 import numpy as np
 from scipy import special
 
+from survsql.errors import Declined
 from survsql.kernels.distributions import Floats
-from survsql.kernels.families.base import Cases, Family, Total, exp, newton_sums, unpack
+from survsql.kernels.families.base import Cases, Family, Total, exp, newton_sums, products, unpack
 from survsql.kernels.products import applied, inner
 
 # Past this the normal tail is too small for a DOUBLE.
@@ -46,7 +48,21 @@ class Gaussian(Glm):
         return mean, np.ones_like(mean)
 
 
-class Poisson(Glm):
+class _Exponential(Glm):
+    """The mean is a simple function of exp(eta)."""
+
+    def sums(self, cases: Cases, centre: Floats, shifts: Floats | None) -> Floats:
+        if self.is_large and shifts is not None:
+            with suppress(Declined):
+                from survsql.kernels.families.nearby import weighted_derivatives
+
+                eta = _predictor(cases, centre, None)[0]
+                residual, curvature = weighted_derivatives(cases, eta, shifts, isinstance(self, Logistic))
+                return np.hstack([inner(residual, cases.z), products(cases.z, curvature)])
+        return super().sums(cases, centre, shifts)
+
+
+class Poisson(_Exponential):
     @property
     def scale(self) -> float:
         return float(self.means[0])
@@ -66,7 +82,7 @@ class Poisson(Glm):
         return _step(total(sums), self.size)
 
 
-class Logistic(Glm):
+class Logistic(_Exponential):
     @staticmethod
     def response(eta: Floats, shifts: Floats | None) -> tuple[Floats, Floats]:
         mean = exp(eta, shifts)

@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from survsql.compiler.catalog import Declined
+from survsql.errors import Declined
 
 LANES = 8
 _INTEGER, _DOUBLE, _INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
@@ -67,6 +67,9 @@ class Number:
 
     def choose(self, if_true: "Number", if_false: Any) -> "Number":
         return Number(self.build, self.build.select(self.raw, if_true.raw, if_true.like(if_false)))
+
+    def reciprocal(self) -> "Number":
+        return Number(self.build, self.like(1.0)) / self
 
     def spread(self) -> "Number":
         """A double in every lane."""
@@ -156,6 +159,11 @@ def kernel(write: Callable[..., None]) -> Callable[..., int]:
         return int(function(*(own.ctypes.data if isinstance(own, np.ndarray) else own for own in arguments)))
 
     return call
+
+
+def padded(width: int) -> int:
+    """To whole vectors."""
+    return -(-width // LANES) * LANES
 
 
 def addresses(arrays: list[Any]) -> Any:
