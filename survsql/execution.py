@@ -1,13 +1,14 @@
 """Compile a statement and run it."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol, cast
 
 import duckdb
 
 from survsql.compiler import Compiled, compile_statement
+from survsql.compiler.catalog import Relation
 from survsql.compiler.inference.reasons import summary
 from survsql.compiler.syntax.calls import SURVEY_FUNCTIONS
 from survsql.compiler.syntax.own_names import set_aside
@@ -20,15 +21,16 @@ from survsql.compiler.syntax.statements import (
 )
 from survsql.compiler.syntax.statistics import QUANTILE_GROUP, STATISTICS
 from survsql.errors import Declined, SurveyError, listing, warn
-from survsql.kernels.register import Run, register
+from survsql.kernels.register import Run
 from survsql.kernels.user_statistics import UserStatistic
-from survsql.quoting import fold, identifier
+from survsql.quoting import fold
 from survsql.resident.catalog import ResidentCatalog
 from survsql.resident.keeping import ResidentWeights
 from survsql.resident.statements import Statement, Statements
 from survsql.store import changes, views
 from survsql.store.catalog import LiveCatalog
 from survsql.store.engine import Connection, reported
+from survsql.store.surveys import find_survey
 
 Parameters = Sequence[Any] | Mapping[str, Any]
 _UNCOMPILED = object()  # a statement that returns no rows gives None
@@ -67,6 +69,10 @@ class Executor:
             raise SurveyError(f"{name} already has a meaning inside survey functions. Choose another name.")
         self._statistics[key] = UserStatistic(name, function)
         self._kept.forget()
+
+    def find_survey(self, name: str) -> Relation:
+        with self._kept.during(self.resident.look()):
+            return find_survey(self.connection, name, self._kept.lookups)
 
     def compile(self, script: str) -> str:
         for rewriter in self._rewriters:
@@ -122,7 +128,7 @@ class Executor:
                 return _UNCOMPILED
             _check_parameters(sql, values)
             with reported(generated=True):
-                register(self.connection, compiled.udfs)
+                catalog.register(compiled.udfs)
             statement = self._kept.keep(sql, values, Statement(compiled, run.token, catalog.resident))
         compiled = statement.compiled
         if not compiled.handovers:
@@ -131,7 +137,7 @@ class Executor:
             with reported(generated=True), self._explaining_missing_names(), _declining(compiled):
                 run.handed = [self.resident.answer(own, values_used(own.sql, values)) for own in compiled.handovers]
                 with self._following(sql, compiled.view_id, catalog):
-                    result = self._result(statement, values_used(compiled.sql, values))
+                    result = statement.result(self.connection, run, values_used(compiled.sql, values))
         except SurveyError:
             if run.failure:
                 raise run.failure from run.failure.__cause__
@@ -143,21 +149,6 @@ class Executor:
         if run.cautions:
             warn(f"Some of these numbers cannot be trusted. {summary(run.cautions)} caution(e) says so for each row.")
         return result
-
-    def _result(self, statement: Statement, params: dict[str, Any] | None) -> duckdb.DuckDBPyRelation:
-        """Estimates are made now: later the design or the rows may differ, and what the UDFs report would be lost."""
-        compiled = statement.compiled
-        if not compiled.has_estimates:
-            return self.connection.sql(compiled.sql, params=params)
-        if statement.name and compiled.handovers and not params:
-            if not statement.is_prepared:
-                self.connection.execute(f"PREPARE {statement.name} AS {compiled.sql}")
-                statement.is_prepared = True
-            held = self.connection.sql(f"EXECUTE {statement.name}")
-        else:
-            lazy = self.connection.sql(compiled.sql, params=params)
-            return _named(lazy.materialize(), lambda: lazy.columns)
-        return _named(held, lambda: self.connection.sql(compiled.sql).columns)
 
     def _compile(
         self, statement: str, values: Mapping[str, Any], run: Run, portable: bool, catalog: LiveCatalog | None = None
@@ -234,13 +225,6 @@ def _check_parameters(sql: str, values: Mapping[str, Any]) -> None:
             f"The query's parameters are [{listing(sorted(wanted))}], but values were given for "
             f"[{listing(sorted(values))}]. Pass a list for ? and $1, or a dict for $name."
         )
-
-
-def _named(held: duckdb.DuckDBPyRelation, names: Callable[[], list[str]]) -> duckdb.DuckDBPyRelation:
-    """Holding rows renames the columns whose names repeat. Asking for the query's own names binds it again."""
-    if not any(re.search(r"[_:][0-9]+$", name) for name in held.columns) or held.columns == (own := names()):
-        return held
-    return held.project(", ".join(f"#{at} AS {identifier(name)}" for at, name in enumerate(own, 1)))
 
 
 def warn_about(compiled: Compiled, fixing: bool = False) -> None:

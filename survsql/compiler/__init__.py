@@ -34,6 +34,7 @@ class Compiled:
     rough_steps: frozenset[str]  # whose quantiles another engine may approximate
     has_estimates: bool = True
     handovers: tuple[Handover, ...] = ()
+    shown_columns: tuple[str, ...] = ()  # given if one more follows them, with lists of notes for the run
     is_reusable: bool = False  # it is a query that would compile the same until the database or the connection changes
 
 
@@ -71,6 +72,7 @@ def compile_statement(
     owners = _owners(root)
     _name_subqueries(root)
     make_unambiguous(root, context.name)
+    context.outermost = root.this if context.may_hand_over else None
     for select in [node for node in _inner_first(root) if id(node) in owners]:
         assert isinstance(select, exp.Select)
         compiled = compile_select(select, context)
@@ -94,6 +96,7 @@ def compile_statement(
         has_estimates=bool(owners),
         handovers=tuple(context.handovers),
         is_reusable=is_reusable,
+        shown_columns=context.shown_columns,
     )
 
 

@@ -105,7 +105,7 @@ class Answers:
 
     def after_grouping(self, node: exp.Expr) -> exp.Expr | None:
         if is_survey_call(node):
-            return raw(self._survey_call(read_call(node), _is_item(node, self.query.scope.select)))
+            return raw(self._survey_call(node))
         if not self.context.is_aggregate(node):
             return self.tables.groups.value(node)
         column = self.tables.groups.plain(node)
@@ -116,8 +116,9 @@ class Answers:
         described = self.query.scope.describe_if_possible(f"SELECT {render(node)} {self.from_sql}")
         return raw(self.tables.pool.plain(column, described is None or is_number(described[0].type)))
 
-    def _survey_call(self, call: SurveyCall, is_item: bool) -> str:
-        helper, written = None, call
+    def _survey_call(self, node: exp.Expr) -> str:
+        call = written = read_call(node)
+        helper = None
         if self.query.outer and self.query.outer.woodruff:
             call = replace(call, method="woodruff")
         if call.level is not None:
@@ -145,7 +146,7 @@ class Answers:
             derived=self.tables.derived,
             pool=self.tables.pool,
         )
-        return self.cautions.answer(inference, written, is_item)
+        return self.cautions.answer(inference, written, node)
 
     def _identity(self, call: SurveyCall, estimand: exp.Expr) -> tuple[int, str]:
         return id(self.query.chosen.get(call.survey)), render(strip_parens(estimand))
@@ -179,9 +180,3 @@ class Answers:
             select = self.query.subqueries.as_select(subquery, call)
             self.reestimated[key] = f"({render(self.compile_inner(select, self.context, outer))})"
         return self.reestimated[key]
-
-
-def _is_item(node: exp.Expr, select: exp.Select) -> bool:
-    while node.parent is not None and node.parent is not select:
-        node = node.parent
-    return node.arg_key == "expressions"

@@ -42,7 +42,7 @@ class Cautions:
             return estimand.values
         return Undefined(estimand=estimand, sums=tables.sums, derived=tables.derived, windows=tables.windows).flagged()
 
-    def answer(self, inference: Inference, written: SurveyCall, is_item: bool) -> str:
+    def answer(self, inference: Inference, written: SurveyCall, node: exp.Expr) -> str:
         """SQL for a call's value."""
         context = inference.context
         if written.function == "caution":
@@ -65,7 +65,7 @@ class Cautions:
                 continue
             cured = (reasons.CERTAIN,) if any(call.method == "korn-graubard" for call in alike) else ()
             if caution := self._caution(replace(inference, estimands=[estimand]), own).sql(without=cured):
-                value = self.notes.attached(value, caution, _subject(expression), is_item)
+                value = self.notes.attached(value, caution, _subject(expression), node)
         return value
 
     def _alike(self, call: SurveyCall) -> list[SurveyCall]:

@@ -49,6 +49,8 @@ class Context:
     runs_now: bool = False  # the SQL may call back to the run, and rely on what the tables hold now
     plain: bool = False  # use none of the faster plans that suit DuckDB alone
     may_hand_over: bool = False  # other queries may be run first, for weights that are kept in memory
+    outermost: exp.Expr | None = None  # given if that SELECT may add a last column, of notes
+    shown_columns: tuple[str, ...] = ()  # the names of the others, if it does
     handovers: list[Handover] = field(default_factory=list)
     udfs: set[str] = field(default_factory=set)
     warnings: list[str] = field(default_factory=list)

@@ -33,25 +33,37 @@ class Run:
         self.handed: list[Any] = []  # for each handover, one list of its groups, in Arrow
         _runs[self.token] = self
 
+    def note(self, subject: str, group: str, reason: str) -> None:
+        self.cautions.setdefault((subject, reason), []).append(group)
+
 
 _runs: weakref.WeakValueDictionary[str, Run] = weakref.WeakValueDictionary()
 
 
 _registering = threading.Lock()
+_created: set[str] = set()  # in any database, by this process; DuckDB is slow to say that a function is missing
 
 
 def register(connection: duckdb.DuckDBPyConnection, names: Iterable[str] | None = None) -> None:
     """Make these functions, or all, callable by every connection to the database, unless they are already."""
     for name in _UDFS if names is None else names:
         with _registering:
+            if name in _created and _exists(connection, name):
+                continue
+            _created.add(name)
             try:
-                connection.sql(f"SELECT {name}({', '.join(['NULL'] * _UDFS[name][0].__code__.co_argcount)})")
-            except duckdb.CatalogException:
-                try:
-                    _create(connection, name)
-                except duckdb.NotImplementedException:  # a connection remembers a function that a rollback took away
-                    with connection.cursor() as other:
-                        _create(other, name)
+                _create(connection, name)
+            except duckdb.NotImplementedException:  # a connection remembers a function that a rollback took away
+                with connection.cursor() as other:
+                    _create(other, name)
+
+
+def _exists(connection: duckdb.DuckDBPyConnection, name: str) -> bool:
+    try:
+        connection.sql(f"SELECT {name}({', '.join(['NULL'] * _UDFS[name][0].__code__.co_argcount)})")
+    except duckdb.CatalogException:
+        return False
+    return True
 
 
 def called_in(sql: str) -> list[str]:
@@ -112,7 +124,7 @@ def _handed(token: Any, handover: Any) -> Any:
 
 def _note(token: str, subject: str, group: str, reason: str) -> bool:
     if run := _runs.get(token):
-        run.cautions.setdefault((subject, reason), []).append(group)
+        run.note(subject, group, reason)
     return True
 
 

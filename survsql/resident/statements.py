@@ -1,17 +1,23 @@
 """Compiled statements and the catalog's answers, kept while nothing changes. Results are never kept."""
 
 import datetime
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import Any
+
+import duckdb
 
 from survsql.compiler import Compiled
 from survsql.compiler.catalog import Relation
+from survsql.kernels.register import Run
+from survsql.quoting import identifier
 from survsql.resident.internals import changes
 from survsql.resident.versions import Sight
 from survsql.store.catalog import Lookups
-from survsql.store.engine import Connection
+from survsql.store.engine import Connection, held_rows
 
 _MOST_STATEMENTS = 64
 _MOST_LOOKUPS = 2000
@@ -26,6 +32,33 @@ class Statement:
     resident: Mapping[Relation, bool]  # which weights were in memory
     name: str = ""  # under which DuckDB may keep its plan
     is_prepared: bool = False
+
+    def result(self, connection: Connection, run: Run, params: dict[str, Any] | None) -> duckdb.DuckDBPyRelation:
+        """Estimates are made now: later the design or the rows may differ, and what the UDFs report would be lost."""
+        sql, names = self.compiled.sql, list(self.compiled.shown_columns)
+        if not self.compiled.has_estimates:
+            return connection.sql(sql, params=params)
+        if params or not self.compiled.is_reusable:
+            lazy = connection.sql(sql, params=params)
+            held, names_of = lazy.materialize(), lambda: lazy.columns
+        else:
+            held, names_of = self._held(connection), lambda: connection.sql(sql).columns
+        if names:
+            notes = held.project(f"unnest(#{len(names) + 1}) AS note").filter("note IS NOT NULL").distinct()
+            for (note,) in notes.fetchall():
+                run.note(*note)
+        # Holding rows renames the columns whose names repeat. Asking for the query's own names binds it again.
+        elif not any(re.search(r"[_:][0-9]+$", name) for name in held.columns) or held.columns == (names := names_of()):
+            return held
+        return held.project(", ".join(f"#{at} AS {identifier(name)}" for at, name in enumerate(names, 1)))
+
+    def _held(self, connection: Connection) -> duckdb.DuckDBPyRelation:
+        if not (self.name and self.compiled.handovers):
+            return held_rows(connection, self.compiled.sql)
+        if not self.is_prepared:
+            connection.execute(f"PREPARE {self.name} AS {self.compiled.sql}")
+            self.is_prepared = True
+        return connection.sql(f"EXECUTE {self.name}")
 
 
 class Statements:
@@ -46,14 +79,15 @@ class Statements:
         if (sight, count) != self._state or len(self.lookups.queries) > _MOST_LOOKUPS:
             self.forget()
         is_known = count is not None and all(own and own.is_settled for own in sight.versions.values())
-        self._state, self._is_closed = None, False
+        self._state, self._is_closed, queries = None, False, self.lookups.queries
+        before = len(queries)
         try:
             yield
         finally:
-            if not self._is_closed:
-                self.lookups.queries.clear()
-            else:  # it changed nothing, though running it may add to the count
+            if self._is_closed:  # it changed nothing, though running it may add to the count
                 count = changes(self._connection)
+            while not self._is_closed and len(queries) > before:
+                queries.popitem()
             self._state = (sight, count) if is_known else None
 
     def has(self, sql: str) -> bool:

@@ -1,6 +1,6 @@
 """The compiler's view of a live database. One is made for each statement, and remembers what it looks up."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -42,6 +42,7 @@ class Lookups:
     table_macros: dict[str, list[TableMacro]] = field(default_factory=dict)
     schemas: dict[tuple[str, str | None], bool] = field(default_factory=dict)
     labels: dict[tuple[Relation, str], dict[float, str]] = field(default_factory=dict)
+    udfs: set[str] = field(default_factory=set)  # that are registered
     # By the kind of question and a query, which may read what is outside the catalog, such as a file.
     queries: dict[tuple[str, ...], Any] = field(default_factory=dict)
 
@@ -115,6 +116,10 @@ class LiveCatalog:
     def describe(self, query: str) -> list[Column]:
         return self._ask("columns", query, lambda own: list(map(Column, own.columns, map(str, own.types))))
 
+    def register(self, udfs: Iterable[str]) -> None:
+        register(self._connection, wanted := set(udfs) - self._known.udfs)
+        self._known.udfs |= wanted
+
     def statistics(self, table: str, values: Sequence[str]) -> Sequence[dict[str, Any]]:
         query = f"SELECT {', '.join(f'stats({value})' for value in values)} FROM {table} LIMIT 1"
         if (key := ("statistics", query)) not in self._known.queries:
@@ -126,7 +131,7 @@ class LiveCatalog:
         values = {name: self._parameters.get(name) for name in parameter_names(query)}
         if (key := (kind, query, repr(sorted(values.items())))) not in self._known.queries:
             with reported(generated=True):
-                register(self._connection, called_in(query))  # by a SELECT in it that is compiled already
+                self.register(called_in(query))  # by a SELECT in it that is compiled already
                 self._known.queries[key] = read(self._connection.sql(query, params=values or None))
         found: T = self._known.queries[key]
         return found
@@ -158,8 +163,8 @@ class LiveCatalog:
     def _functions(self, internal: bool) -> dict[str, Function]:
         rows = self._connection.sql(sql_file("lookups/functions", row=text(ROW)), params=[internal]).fetchall()
         return {
-            fold(name): Function(aggregate, bool(volatile), internal, tuple(bodies or ()), tuple(parameters or ()))
-            for name, aggregate, volatile, bodies, parameters in rows
+            fold(name): Function(aggregate, bool(volatile), built_in, tuple(bodies or ()), tuple(parameters or ()))
+            for name, aggregate, volatile, built_in, bodies, parameters in rows
         }
 
     def table_macros(self, name: str) -> list[TableMacro]:

@@ -12,6 +12,7 @@ from survsql.store.totals import check_no_totals
 
 # With fewer, a bootstrap could miss a PSU in every one by chance.
 _RESAMPLES_TO_BE_DRAWN = 20
+_LONGEST_CHAIN = 500
 
 
 def column_types(connection: Connection, table: str) -> dict[str, str]:
@@ -123,7 +124,7 @@ def _refuse(
 
 def _check_magnitudes(connection: Connection, table: str, design: Design) -> list[str]:
     """Across replicates, a row's weights average near its full-sample weight, and its factors near 1."""
-    values = [f"coalesce(CAST({identifier(name)} AS DOUBLE), 0)" for name in design.replicates]
+    values = [f"CAST({identifier(name)} AS DOUBLE)" for name in design.replicates]
     mean = f"{_total(values)} / {len(values)}"
     rows, total, bare, mean_total, factor_total, from_one, from_weight, example = one_row(
         connection,
@@ -165,6 +166,8 @@ def _check_magnitudes(connection: Connection, table: str, design: Design) -> lis
 
 
 def _total(terms: list[str]) -> str:
-    """A balanced sum, because a chain of a thousand would pass DuckDB's limit on depth."""
+    """With NULL as 0. A chain of additions is the faster to run, and a list to plan."""
+    if len(terms) > _LONGEST_CHAIN:
+        return f"coalesce(list_sum([{', '.join(terms)}]), 0)"
     half = len(terms) // 2
-    return f"({_total(terms[:half])} + {_total(terms[half:])})" if half else terms[0]
+    return f"({_total(terms[:half])} + {_total(terms[half:])})" if half else f"coalesce({terms[0]}, 0)"

@@ -1,5 +1,6 @@
 """The stored designs: one row for each survey in `survsql.surveys`, as docs/file-format.md describes."""
 
+import functools
 from typing import NamedTuple
 
 from survsql.design import Design
@@ -11,6 +12,7 @@ from survsql.store.engine import Connection
 
 FORMAT_VERSION = 2
 SCHEMA, TABLE = "survsql", "surveys"
+_read = functools.lru_cache(32)(from_json)
 
 
 class Entry(NamedTuple):
@@ -21,7 +23,7 @@ class Entry(NamedTuple):
     @property
     def design(self) -> Design:
         try:
-            return from_json(self.stored_design)
+            return _read(self.stored_design)
         except (ValueError, KeyError, TypeError) as error:
             raise SurveyError(f"The stored design of {self.name} is damaged. Add the survey again.") from error
 

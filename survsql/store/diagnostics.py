@@ -103,11 +103,13 @@ def _factors(connection: Connection, table: str, design: Design, values: int) ->
     """Replicate weights over the full-sample weight, for a sample of the rows."""
     import numpy
 
-    weight, *replicates = _weights(design)
-    items = ", ".join(f"{own} / {weight} AS f{at}" for at, own in enumerate(replicates))
-    size = values // len(replicates)
-    query = f"FROM (SELECT {items} FROM {table} WHERE {weight} <> 0) USING SAMPLE reservoir({size} ROWS) REPEATABLE (1)"
-    return numpy.column_stack(list(connection.sql(query).fetchnumpy().values()))
+    size, weight = values // len(design.replicates), identifier(design.weight)
+    # DuckDB would take seconds to plan thousands of quotients.
+    rows = f"(SELECT {', '.join(map(identifier, design.columns))} FROM {table} WHERE {weight} <> 0)"
+    sample = f"FROM {rows} USING SAMPLE reservoir({size} ROWS) REPEATABLE (1)"
+    columns = connection.sql(sample).fetchnumpy().values()
+    weights = numpy.column_stack([numpy.ma.filled(own.astype(float), 0) for own in columns])
+    return weights[:, 1:] if design.has_factors else weights[:, 1:] / weights[:, :1]
 
 
 def _judge(factors: Any, design: Design) -> tuple[float | None, list[str]]:

@@ -71,6 +71,13 @@ def one_row(connection: Connection, sql: str, parameters: list[Any] | None = Non
     return tuple(connection.sql(sql, params=parameters).fetchall()[0])
 
 
+def held_rows(connection: Connection, query: str) -> duckdb.DuckDBPyRelation:
+    """Run a query now. `sql` would bind it twice, but keeps the rows of a script whose last statement has none."""
+    if not isinstance(connection, Connection):  # the server's stand-in takes one statement at a time
+        return connection.sql(query).materialize()
+    return connection.sql(f"{query}\n; DEALLOCATE survsql_nothing")
+
+
 def home_database(connection: Connection) -> str:
     return str(one_row(connection, "SELECT current_database()")[0])
 

@@ -11,7 +11,7 @@ from survsql.design import Design, Replication
 from survsql.errors import SurveyError, did_you_mean, listing, warn
 from survsql.quoting import fold, identifier, text
 from survsql.store import cubes, designs, macros, views
-from survsql.store.catalog import LiveCatalog
+from survsql.store.catalog import LiveCatalog, Lookups
 from survsql.store.engine import Connection, past_return, reported, transaction
 from survsql.store.label_macro import write_label_macro
 
@@ -19,8 +19,8 @@ from survsql.store.label_macro import write_label_macro
 _COLUMNS_TO_ALTER = 500
 
 
-def find_survey(connection: Connection, name: str) -> Relation:
-    catalog = LiveCatalog(connection)
+def find_survey(connection: Connection, name: str, lookups: Lookups | None = None) -> Relation:
+    catalog = LiveCatalog(connection, lookups=lookups)
     relation = catalog.relation([catalog.home, "main", str(name)])
     if relation is None or relation.design is None:
         names = catalog.survey_names()

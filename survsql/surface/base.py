@@ -9,7 +9,6 @@ from survsql.publish.designs import describe_design, describe_imputation
 from survsql.publish.notebooks import as_html
 from survsql.quoting import identifier
 from survsql.store.engine import Connection, reported
-from survsql.store.surveys import find_survey
 
 
 class SurveyBase:
@@ -56,4 +55,4 @@ class SurveyBase:
 
     def _relation(self) -> Relation:
         with reported():
-            return find_survey(self._connection, self.name)
+            return self._executor.find_survey(self.name)

@@ -45,8 +45,13 @@ def known_values(scope: Scope, lineage: Lineage, types: Mapping[str, str], with_
     table = identifier(survey.database, survey.schema, survey.name)
     stored = {fold(column.name): column.type for column in catalog.describe(f"FROM {table}")}
     kind = stored.get(fold(survey.design.columns[:2][-1]))
+
+    def is_integer(sql: str) -> bool:
+        return isinstance(trees[sql], exp.Column) and types[sql] in {*SMALL_INTEGERS, "BIGINT"}
+
     is_whole = (
         with_weights
+        and any(map(is_integer, trees))
         and not survey.design.has_factors
         and all(stored.get(fold(name)) in _LARGEST for name in survey.design.columns)
     )
@@ -57,8 +62,9 @@ def known_values(scope: Scope, lineage: Lineage, types: Mapping[str, str], with_
     known = {}
     for sql, tree in trees.items():
         never_null = all(of[fold(column.name)].get("has_null") is False for column in tree.find_all(exp.Column))
-        is_integer = isinstance(tree, exp.Column) and types[sql] in {*SMALL_INTEGERS, "BIGINT"}
-        fits = is_whole and is_integer and _magnitude(of[fold(tree.name)]) * max(heaviest, 1) <= _LARGEST[str(kind)]
+        fits = (
+            is_whole and is_integer(sql) and _magnitude(of[fold(tree.name)]) * max(heaviest, 1) <= _LARGEST[str(kind)]
+        )
         known[sql] = Known(never_null, kind if fits else None)
     return known
 

@@ -1,4 +1,8 @@
-"""Have a query report its cautions to the run, for the groups that it shows."""
+"""Have a query report its cautions to the run, for the groups that it shows.
+
+The outermost SELECT gives them in a last column, which the run takes off. Elsewhere a UDF reports them. That would do
+for all, but registering one imports NumPy, which takes as long as a small query.
+"""
 
 from dataclasses import dataclass, field
 
@@ -6,8 +10,12 @@ from sqlglot import exp
 
 from survsql.compiler.context import Context
 from survsql.compiler.syntax.dialect import raw, render
+from survsql.compiler.syntax.trees import call_name
 from survsql.kernels.register import NOTE
 from survsql.quoting import identifier, text
+
+# These compute every part of themselves.
+_STRICT = (exp.Alias, exp.Paren, exp.Dot, exp.Cast, exp.Add, exp.Sub, exp.Mul, exp.Div, exp.Neg)
 
 
 @dataclass
@@ -17,10 +25,19 @@ class Notes:
     label: str  # SQL for a group's name
     shown: set[str] = field(default_factory=set)  # the columns of cautions that a select item reports
     apart: dict[str, str] = field(default_factory=dict)  # the others, with their expressions
+    last: dict[str, str] = field(default_factory=dict)  # those for the last column
 
-    def attached(self, value: str, caution: str, subject: str, is_item: bool) -> str:
+    def attached(self, value: str, caution: str, subject: str, call: exp.Expr) -> str:
         """In its own place a value reports only where it is computed, so not for a group that CASE suppresses."""
-        if not is_item or self._is_cut:
+        around = [call]
+        while around[-1].parent is not None and around[-1].parent is not self.select:
+            around.append(around[-1].parent)
+        is_apart = around[-1].arg_key != "expressions" or self._is_cut
+        is_sure = all(isinstance(node, _STRICT) or call_name(node) == "round" for node in around[1:])
+        if self._has_last_column and (is_apart or is_sure):
+            self.last[caution] = subject
+            return value
+        if is_apart:
             self.apart[caution] = subject
             return value
         self.shown.add(caution)
@@ -36,6 +53,13 @@ class Notes:
 
     def after_limit(self, final: exp.Select, names: list[str]) -> str:
         """The last step, reporting only the groups that its LIMIT keeps."""
+        if self.last:
+            self.context.shown_columns = tuple(names)
+            notes = (
+                f"CASE WHEN {own} IS NOT NULL THEN [{text(subject)}, {self.label}, {own}] END"
+                for own, subject in self.last.items()
+            )
+            final.append("expressions", raw(f"[{', '.join(notes)}] AS {self.context.name('notes')}"))
         if not (self._is_cut and self.apart):
             return render(final)
         label = self.context.name("label")
@@ -43,6 +67,10 @@ class Notes:
         items = ", ".join(f"#{at} AS {identifier(name)}" for at, name in enumerate(names, 1))
         tests = " AND ".join(self._noted(caution, subject, label) for caution, subject in self.apart.items())
         return f"SELECT {items} FROM ({render(final)}) WHERE {tests}"
+
+    @property
+    def _has_last_column(self) -> bool:
+        return self.select is self.context.outermost and not self.select.args.get("distinct")
 
     @property
     def _is_cut(self) -> bool:
