@@ -20,6 +20,7 @@ class Measured(NamedTuple):
     gigabytes: float
     answer: Any  # rows of key, estimate and standard error
     warm_ups: tuple[float, ...] = ()
+    repeated: float | None = None  # for a statement that is compiled already
 
 
 def measure(work: Callable[[], Any], repeats: int, warm_ups: int = 1) -> Measured:

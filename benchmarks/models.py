@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import data
 import numpy as np
+from estimates import WARM_UPS
 from harness import Measured, apart, connect, measure
 
 # Variables made from the generated ones, so that the outcomes depend on the predictors.
@@ -42,10 +43,13 @@ def prepare(path: Path) -> None:
         db.add_survey("models", "models", replace=True, **design)
 
 
-def with_survsql(path: Path, workload: Workload, repeats: int) -> Measured:
+def with_survsql(path: Path, workload: Workload, repeats: int, is_warm: bool = True) -> Measured:
+    """Both sides warm up on the outcome's mean, since svy takes a minute over a fit."""
     formula = f"{workload.y} ~ {' + '.join(workload.x)}"
     with connect(path, read_only=True) as db:
         survey = db.survey("models")
+        for _ in range(WARM_UPS if is_warm else 0):
+            survey.mean(workload.y)
         return measure(lambda: _rows(survey.regress(formula, workload.family).coefficients), repeats)
 
 
@@ -55,6 +59,8 @@ def with_svy(path: Path, workload: Workload, repeats: int) -> Measured:
     with connect(path, read_only=True) as db:
         frame = db.sql(f"SELECT {workload.y}, {', '.join(workload.x)}, COLUMNS('^pwgtp') FROM models").pl()
     sample = svy.Sample(frame, svy.Design(wgt="pwgtp", rep_wgts=svy.SdrWgts(prefix="pwgtp", n_reps=data.REPLICATES)))
+    for _ in range(WARM_UPS):
+        sample.estimation.mean(workload.y, method="replication")
 
     def work() -> Any:
         model = sample.glm.fit(workload.y, x=list(workload.x), family=workload.family, method="replication")

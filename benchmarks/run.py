@@ -30,7 +30,7 @@ VARIANTS = [
     Workload("Mean income by state, DOUBLE weights", ("exact_income",), "st", survey="doubles"),
     Workload("Mean income by state, rows in no order", ("exact_income",), "st_shuffled"),
 ]
-COMPARED = ("Work", "survsql s", "svy s", "Times as fast", "First query s", "Second s", "survsql GB", "svy GB")
+COMPARED = ("Work", "survsql s", "svy s", "Times as fast", "Repeated s", "First s", "Second s", "survsql GB", "svy GB")
 FLOOR = "SELECT sum(COLUMNS('^pwgtp')) FROM acs"
 
 
@@ -46,8 +46,9 @@ class Benchmark:
         for model in (models.LINEAR, models.LOGISTIC):
             ours, theirs = apart(models.with_survsql, self.path, model, 0), apart(models.with_svy, self.path, model, 0)
             models.check(ours, theirs)
-            ratios.append(_report(model.label, ours, theirs))
-        line("Geometric mean", "", "", f"{statistics.geometric_mean(ratios):.1f}", "", "", "", "")
+            first = apart(models.with_survsql, self.path, model, 0, False).seconds
+            ratios.append(_report(model.label, ours._replace(warm_ups=(first,)), theirs))
+        line("Geometric mean", "", "", f"{statistics.geometric_mean(ratios):.1f}", *[""] * 5)
 
     def variants(self) -> None:
         heading("Other shapes of data", *COMPARED)
@@ -63,7 +64,7 @@ class Benchmark:
         _agree(
             ours.answer[ours.answer[:, 0] < 200], apart(estimates.with_svy, self.path, cells, 0, "cell < 200").answer
         )
-        line(cells.label, ours.seconds, "not run", "", *ours.warm_ups, f"{ours.gigabytes:.1f}", "")
+        line(cells.label, ours.seconds, "not run", "", ours.repeated, *ours.warm_ups, f"{ours.gigabytes:.1f}", "")
 
     def storage(self) -> None:
         heading("A mean income by state, reached in other ways", "Way", "Seconds", "Against the first")
@@ -89,24 +90,24 @@ class Benchmark:
         line("The floor: one sum over the 81 weights", f"{floor:.3f}", f"{floor / results[0].seconds:.3f}")
 
     def small(self) -> None:
-        heading("Small files and overheads", "Work", "survsql ms", "svy ms", "R survey ms")
+        heading("Small files and overheads", "Work", "survsql ms", "Repeated ms", "svy ms", "R survey ms")
         for rows in (20_000, 100_000):
             path = self._built(f"small{rows}", rows)
-            results = [apart(tool, path, BY_STATE, 10) for tool in (estimates.with_survsql, estimates.with_svy)]
+            results = [apart(tool, path, BY_STATE, 30) for tool in (estimates.with_survsql, estimates.with_svy)]
             results += [apart(estimates.with_r, path, BY_STATE)] if estimates.has_r() else []
             for other in results[1:]:
                 _agree(results[0].answer, other.answer)
-            line(f"{BY_STATE.label}, {rows:,} rows", *[*map(_milliseconds, results), "not installed"][:3])
+            results.insert(1, results[0]._replace(seconds=results[0].repeated))
+            line(f"{BY_STATE.label}, {rows:,} rows", *[*map(_milliseconds, results), "not installed"][:4])
         query = """SELECT st, count(*), estimate(avg(exact_income)) AS m, se(m),
             estimate(avg(exact_income) FILTER (agep > 40) - avg(exact_income)) AS gap, moe(gap)
             FROM acs GROUP BY st ORDER BY st"""
         for count in (160, 1000):
             with connect(self._built(f"tiny{count}", 10, count)) as db:
-                line(
-                    f"Compiling at {count:,} replicates", _milliseconds(measure(lambda: db.compile(query), 10)), "", ""
-                )
+                compiling = measure(lambda: db.compile(query), 10)
+            line(f"Compiling at {count:,} replicates", _milliseconds(compiling), "", "", "")
         command = [sys.executable, "-m", "survsql", "--help"]
-        line("`survsql --help`", _milliseconds(measure(lambda: subprocess.check_output(command), 5)), "", "")
+        line("`survsql --help`", _milliseconds(measure(lambda: subprocess.check_output(command), 5)), "", "", "")
 
     def scale(self) -> None:
         heading("Ten times the rows, with a memory limit of 1.5 GB", "Work", "Seconds", "Ten times s", "Ratio", "GB")
@@ -162,14 +163,15 @@ def _agree(ours: np.ndarray, theirs: np.ndarray) -> None:
 
 
 def _milliseconds(result: Measured) -> str:
-    return f"{1000 * result.seconds:.0f}"
+    return f"{1000 * result.seconds:.1f}"
 
 
 def _report(label: str, ours: Measured, theirs: Measured) -> float:
     ratio = theirs.seconds / ours.seconds
     warm_ups = [*ours.warm_ups, ""][:2]
     memory = (f"{own.gigabytes:.1f}" for own in (ours, theirs))
-    line(label, f"{ours.seconds:.3f}", theirs.seconds, f"{ratio:.1f}", *warm_ups, *memory)
+    repeated = f"{ours.repeated:.3f}" if ours.repeated else ""
+    line(label, f"{ours.seconds:.3f}", theirs.seconds, f"{ratio:.1f}", repeated, *warm_ups, *memory)
     return ratio
 
 
@@ -177,7 +179,7 @@ def main() -> None:
     parts = ["main", "variants", "storage", "small", "scale"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=3_400_000)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("survsql", "duckdb", "svy"))

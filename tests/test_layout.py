@@ -6,6 +6,10 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+from samples import DESIGN, people
+
+import survsql
+
 ROOT = Path(__file__).parents[1]
 # A file belongs to its longest prefix, and imports from its own entry or a later one.
 ORDER = """
@@ -64,3 +68,13 @@ def test_the_command_line_starts_without_heavy_imports():
     heavy = "{'duckdb', 'sqlglot', 'pandas', 'scipy', 'pyarrow'}"
     script = f"import sys, survsql.cli.commands; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_a_first_query_imports_no_numpy(tmp_path):
+    script = """import sys, survsql
+db = survsql.connect(sys.argv[1])
+assert db.sql("SELECT se(avg(age)) FROM p GROUP BY sex").fetchall()
+print({"numpy", "pyarrow", "llvmlite"} & set(sys.modules))"""
+    with survsql.connect(tmp_path / "p.duckdb") as db:
+        db.add_survey("p", people(), **DESIGN)
+    assert subprocess.check_output([sys.executable, "-c", script, tmp_path / "p.duckdb"], text=True).strip() == "set()"

@@ -39,7 +39,7 @@ class Numbering:
 
     def rolled_up(self, kept: Sequence[int]) -> tuple["Numbering", NDArray[np.int32]]:
         """With NULL for the other keys, and the number there of each group here."""
-        other, codes = Numbering(self._types), np.full((len(self._types), max(len(self), not kept)), _NULL)
+        other, codes = Numbering(self._types), np.full((len(self._types), max(len(self), 0 if kept else 1)), _NULL)
         other._texts = self._texts
         codes[list(kept), : len(self)] = self._known[: len(self), list(kept)].T
         return other, other._numbered(list(codes))[: len(self)]

@@ -38,17 +38,16 @@ class Statement:
         sql, names = self.compiled.sql, list(self.compiled.shown_columns)
         if not self.compiled.has_estimates:
             return connection.sql(sql, params=params)
-        if params or not self.compiled.is_reusable:
-            lazy = connection.sql(sql, params=params)
-            held, names_of = lazy.materialize(), lambda: lazy.columns
-        else:
-            held, names_of = self._held(connection), lambda: connection.sql(sql).columns
+        lazy = connection.sql(sql, params=params) if params or not self.compiled.is_reusable else None
+        held = self._held(connection) if lazy is None else lazy.materialize()
         if names:
             notes = held.project(f"unnest(#{len(names) + 1}) AS note").filter("note IS NOT NULL").distinct()
             for (note,) in notes.fetchall():
                 run.note(*note)
-        # Holding rows renames the columns whose names repeat. Asking for the query's own names binds it again.
-        elif not any(re.search(r"[_:][0-9]+$", name) for name in held.columns) or held.columns == (names := names_of()):
+        elif any(re.search(r"[_:][0-9]+$", name) for name in held.columns):
+            # Holding rows renames the columns whose names repeat. Asking for the query's own names binds it again.
+            names = (connection.sql(sql) if lazy is None else lazy).columns
+        if not names:
             return held
         return held.project(", ".join(f"#{at} AS {identifier(name)}" for at, name in enumerate(names, 1)))
 

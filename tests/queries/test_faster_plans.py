@@ -33,7 +33,7 @@ def test_plans_agree_at_the_edge_of_overflow(empty, weights, largest, missing):
 def test_the_faster_plan_is_used_and_checks_what_it_assumes(db):
     query = "SELECT se(avg(age)) FROM p"
     sql = running(db, query)
-    assert "AS INTEGER" in sql and "IS NOT NULL" not in sql and "IS NOT NULL" in db.compile(query)
+    assert "AS INTEGER" in sql and "__x1 IS NOT NULL" not in sql and "__x1 IS NOT NULL" in db.compile(query)
     register(db.connection)
     db.sql("UPDATE p SET age = NULL WHERE id = 5")
     with pytest.raises(SurveyError, match="table changed"):

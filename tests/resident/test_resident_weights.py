@@ -3,74 +3,16 @@
 import random
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pytest
+from both_ways import QUERY, add, agree, agree_exactly
 from random_queries import CONDITIONS, GROUPINGS, SOURCES, random_aggregate, random_expression
 
 import survsql
 from survsql import SurveyError
-from survsql.resident import keeping, versions
+from survsql.resident import keeping
 
 pytestmark = pytest.mark.filterwarnings("ignore::survsql.SurveyWarning")
-
-QUERY = "SELECT g, estimate(avg(y)), se(avg(y)), se(median(k)) FROM s GROUP BY g ORDER BY g"
-COUNT = 11
-
-
-@pytest.fixture(autouse=True)
-def answered(monkeypatch):
-    """The handovers that memory has answered."""
-    seen, answer = [], keeping.ResidentWeights.answer
-    monkeypatch.setattr(versions, "SETTLING_SECONDS", 0)
-    monkeypatch.setattr(keeping, "_BATCH_ROWS", 2048)
-
-    def noted(weights, handover, params):
-        found = answer(weights, handover, params)
-        seen.append(handover)
-        return found
-
-    monkeypatch.setattr(keeping.ResidentWeights, "answer", noted)
-    return seen
-
-
-def add(db, seed=0, form="int16", rows=5000):
-    draw = np.random.default_rng(seed)
-    frame = pd.DataFrame(
-        {
-            "g": np.sort(draw.integers(0, 3, rows)),
-            "h": draw.integers(0, 2, rows),
-            "k": draw.integers(0, 40, rows),
-            "x": np.where(draw.random(rows) < 0.2, np.nan, draw.normal(0, 2, rows)),
-            "y": np.where(draw.random(rows) < 0.1, np.nan, draw.lognormal(2, 1, rows)),
-        }
-    )
-    full = draw.uniform(20, 200, rows) * (1000 if form == "int32" else 1)
-    factors = draw.choice([-0.3, 0, 0.6, 1.4, 2], (rows, COUNT), p=[0.02, 0.18, 0.3, 0.3, 0.2])
-    weights = pd.DataFrame(np.column_stack([full, factors * (1 if form == "factors" else full[:, None])]))
-    weights = weights.astype({"int16": "int32", "factors": float, "nulls": float}.get(form, form))
-    weights = weights.mask(weights == 0) if form == "nulls" else weights
-    frame = frame.join(weights.rename(columns=lambda r: f"w{r or ''}"))
-    options = {"combined": form != "factors", "null_replicates": "zero", "replace": True}
-    db.add_survey("s", frame, weight="w", replicates="w", method="custom", scale=0.1, **options)
-    db.sql("CREATE OR REPLACE VIEW v AS SELECT g, h, k, x, y FROM s")
-
-
-@pytest.fixture
-def db(tmp_path):
-    with survsql.connect(tmp_path / "s.duckdb") as db:
-        add(db)
-        yield db
-
-
-def agree(db, query=QUERY, params=None, times=3):
-    """The first query after a change runs in SQL, and later ones need not."""
-    want = np.array(survsql.connect(db.connection, weights_memory=0).sql(query, params).fetchall(), float)
-    for _ in range(times):
-        np.testing.assert_allclose(
-            np.array(db.sql(query, params).fetchall(), float), want, rtol=1e-9, atol=1e-9, err_msg=query
-        )
-    return want
 
 
 @pytest.mark.parametrize("form", ["int16", "int32", "float32", "float64", "factors", "nulls"])
@@ -107,11 +49,61 @@ def test_random_queries_both_ways(db, answered, form):
         "SELECT se(avg(y) - (SELECT avg(x) FROM s)) FROM s, range(2) GROUP BY x > 0, k::VARCHAR ORDER BY x > 0, k::VARCHAR",
         "WITH a AS (SELECT g, se(avg(y)) AS e FROM s GROUP BY g) SELECT e, se(avg(x)) FROM s JOIN a USING (g) GROUP BY e ORDER BY e",
         "SELECT se(avg(y) - (SELECT avg(y) FROM other)) FROM s",
+        "SELECT inference(count(*)).*, count(*), max(k) FROM s WHERE k < 0 GROUP BY CUBE (g, h)",
+        "SELECT count(DISTINCT k), avg(x), count(*), se(avg(y)), grouping(g) FROM s GROUP BY GROUPING SETS (g, (), g) ORDER BY ALL",
+        "SELECT count(x), se(var_pop(y)), se(corr(x, y)), estimate(sum(k)) FROM s GROUP BY ROLLUP (g, h) ORDER BY ALL",
+        "SELECT se(avg(y)), se(median(y)), count(*) FROM s GROUP BY rowid % 2500, k > 20 ORDER BY rowid % 2500, k > 20",
+        "SELECT se(quantile_disc(if(k = 1, 'inf'::DOUBLE, if(k = 2, '-inf'::DOUBLE, k)), [0.01, 0.5])[2]) FROM s",
     ],
 )
 def test_shapes(db, answered, query):
     db.add_survey("other", "s", weight="w", replicates="w", method="custom", scale=0.2)
     agree(db, query)
+    assert answered
+
+
+@pytest.mark.parametrize(
+    "key",
+    [
+        "nullif(k, 3)",
+        "x > 0",
+        "k::TINYINT, k::UINTEGER * 100000000, k::UBIGINT + 18000000000000000000, k::HUGEINT << 100",
+        "[0e0, -(0e0), 'nan', -('nan'::DOUBLE), 'inf', '-inf', 0.1e0, 1e-320, 1 / 3, NULL][k % 10 + 1]",
+        "(k / 7)::FLOAT, (k / 7)::DECIMAL(9, 3)",
+        "['', ' ', 'NULL', 'é, ]', NULL, chr(0)][k % 6 + 1], (k // 6)::VARCHAR",
+        "['b', 'a''), ('][h + 1]::ENUM('b', 'a''), (')",
+        "DATE '0001-01-20' - k::INTEGER, TIMESTAMP '2020-01-01' + to_microseconds(k), md5(g::VARCHAR)::UUID",
+    ],
+)
+def test_keys_come_back_as_they_were(db, answered, key):
+    agree(db)
+    db.sql(f"CREATE VIEW keyed AS SELECT y, {key} FROM s")
+    count = len(db.sql(f"SELECT {key} FROM s").columns)
+    keys = ", ".join(f"k{at}" for at in range(count))
+    del answered[:]
+    agree_exactly(
+        db,
+        f"SELECT {keys}, se(avg(y)), se(median(y)) FROM keyed AS t(y, {keys}) GROUP BY ROLLUP ({keys}) ORDER BY {keys}, grouping({keys})",
+    )
+    assert answered
+
+
+@pytest.mark.parametrize(
+    "key", ["[g]", "{'a': h}", "to_days(g::INTEGER)", "if(g = 1, -9223372036854775808, nullif(g, 0))::BIGINT"]
+)
+def test_other_keys_are_left_to_sql(db, answered, key):
+    agree_exactly(db, f"SELECT {key} AS key, se(avg(y)) FROM s GROUP BY key ORDER BY key")
+    assert not answered
+
+
+@pytest.mark.parametrize("zeros", [False, True])
+def test_cautions_and_counts_are_the_same(db, answered, zeros):
+    db.sql(f"UPDATE s SET w = 0 WHERE k = 7 AND {zeros}; CHECKPOINT")
+    value = "CASE k WHEN 1 THEN 5 WHEN 2 THEN 0 WHEN 3 THEN if(rowid % 2, 'nan'::DOUBLE, 1) WHEN 4 THEN NULL ELSE y END"
+    query = f"""SELECT k, inference(avg(v)).*, count(*) FROM (SELECT k, {value} AS v, rowid AS id FROM s)
+        WHERE k <> 5 OR id = (SELECT min(rowid) FROM s WHERE k = 5 AND y > 0) GROUP BY ROLLUP (k) ORDER BY k"""
+    assert "cannot be trusted" in agree_exactly(db, query)[0]
+    agree_exactly(db, query.replace("count(*)", "caution(avg(v))"))
     assert answered
 
 
@@ -179,6 +171,14 @@ def test_a_stream_is_read_once(db):
 def test_groups_that_a_collation_merges(db):
     db.sql("ALTER TABLE s ADD name VARCHAR COLLATE NOCASE; UPDATE s SET name = ['a', 'A', 'b'][g + 1]; CHECKPOINT")
     assert len(agree(db, "SELECT se(avg(y)), se(median(y)) FROM s GROUP BY name ORDER BY name")) == 2
+
+
+def test_groups_that_the_default_collation_merges(db):
+    query = "SELECT se(avg(y)) FROM s GROUP BY ['a', 'A', 'b'][g + 1] ORDER BY 1"
+    assert len(agree(db, query)) == 3
+    with db.connection.cursor() as other:
+        other.execute("SET GLOBAL default_collation = 'nocase'")
+    assert len(agree(db, query)) == 2
 
 
 def test_an_error_in_the_rows_is_duckdbs_own(db):
