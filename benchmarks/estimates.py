@@ -1,7 +1,5 @@
 """One estimate by group, in survsql, svy and R's survey. Each answer is sorted rows of keys, estimates and errors."""
 
-import itertools
-import re
 import shutil
 import subprocess
 import tempfile
@@ -12,7 +10,7 @@ from typing import Any, NamedTuple
 import duckdb
 import numpy as np
 import pandas  # noqa: F401  (as svy has polars, before any clock starts)
-from harness import Measured, connect, measure
+from harness import Measured, connect, measure, unseen
 
 import survsql
 
@@ -38,13 +36,12 @@ class Workload(NamedTuple):
 
 
 def timed(path: Path, query: str, repeats: int, memory_limit: str | None = None, in_sql: bool = False) -> Measured:
-    """survsql keeps compiled statements, so each run gives the table a new alias. One statement is then repeated."""
     warnings.simplefilter("ignore", survsql.SurveyWarning)  # of ties in rounded incomes
-    unseen = (re.sub(r"FROM \w+", rf"\g<0> AS t{number}", query) for number in itertools.count())
+    queries = unseen(query)
     with connect(path, read_only=True, weights_memory=0 if in_sql else None) as db:
         if memory_limit:
             db.sql(f"SET memory_limit = '{memory_limit}'")
-        found = measure(lambda: db.sql(next(unseen)).df().to_numpy(), repeats, WARM_UPS)
+        found = measure(lambda: db.sql(next(queries)).df().to_numpy(), repeats, WARM_UPS)
         if memory_limit:
             return found
         again = measure(lambda: db.sql(query).df().to_numpy(), repeats)

@@ -1,5 +1,6 @@
 """Each measurement has a process of its own, so that its peak memory is its own."""
 
+import itertools
 import multiprocessing
 import os
 import platform
@@ -7,7 +8,7 @@ import re
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -32,6 +33,11 @@ def measure(work: Callable[[], Any], repeats: int, warm_ups: int = 1) -> Measure
         times.append(time.perf_counter() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return Measured(min(times[warm_ups:] or times), peak / 1e9, answer, tuple(times[:warm_ups]))
+
+
+def unseen(query: str) -> Iterator[str]:
+    """survsql keeps compiled statements. In each of these the table has a new alias, so none is known to it."""
+    return (re.sub(r"FROM \w+", rf"\g<0> AS t{number}", query) for number in itertools.count())
 
 
 def apart(function: Callable[..., Any], *arguments: object) -> Any:

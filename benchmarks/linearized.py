@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import Measured, apart, connect, heading, line, measure
+from harness import Measured, apart, connect, heading, line, measure, unseen
 
 STRATA, PSUS = 2000, 18_000
 DESIGNS = {"each_row": None, "clustered": "psu"}
@@ -52,7 +52,8 @@ def with_survsql(path: Path, design: str, workload: str, repeats: int) -> Measur
     with connect(path, read_only=True) as db:
         db.sql(f"SELECT se(avg(age)) FROM {design}").df()
         if kind != "model":
-            return measure(lambda: db.sql(query).df().to_numpy(), repeats)
+            queries = unseen(query)
+            return measure(lambda: db.sql(next(queries)).df().to_numpy(), repeats)
         survey, formula = db.survey(design), f"{x} ~ {' + '.join(PREDICTORS)}"
         return measure(lambda: survey.regress(formula, "binomial").coefficients[["estimate", "se"]].to_numpy(), repeats)
 

@@ -31,6 +31,8 @@ LINEAR = Workload("Linear model, 4 predictors", "gaussian", "amount", ("age", "l
 LOGISTIC = Workload("Logistic model, 4 predictors", "binomial", "event", LINEAR.x)
 # Rows that agree on every variable are merged before the fit. In the two above, no rows agree.
 DISCRETE = Workload("Logistic model, 4 discrete predictors", "binomial", "event", ("band", "region", "flag", "grade"))
+# Both sides warm up on the rows with less log income than this, since svy takes a minute over them all.
+FEW = 8.02
 WORKLOADS = [LINEAR, LOGISTIC, DISCRETE]
 
 
@@ -44,12 +46,11 @@ def prepare(path: Path) -> None:
 
 
 def with_survsql(path: Path, workload: Workload, repeats: int, is_warm: bool = True) -> Measured:
-    """Both sides warm up on the outcome's mean, since svy takes a minute over a fit."""
     formula = f"{workload.y} ~ {' + '.join(workload.x)}"
     with connect(path, read_only=True) as db:
         survey = db.survey("models")
         for _ in range(WARM_UPS if is_warm else 0):
-            survey.mean(workload.y)
+            survey.regress(formula, workload.family, where=f"log_income < {FEW}")
         return measure(lambda: _rows(survey.regress(formula, workload.family).coefficients), repeats)
 
 
@@ -57,16 +58,18 @@ def with_svy(path: Path, workload: Workload, repeats: int) -> Measured:
     import svy
 
     with connect(path, read_only=True) as db:
-        frame = db.sql(f"SELECT {workload.y}, {', '.join(workload.x)}, COLUMNS('^pwgtp') FROM models").pl()
-    sample = svy.Sample(frame, svy.Design(wgt="pwgtp", rep_wgts=svy.SdrWgts(prefix="pwgtp", n_reps=data.REPLICATES)))
-    for _ in range(WARM_UPS):
-        sample.estimation.mean(workload.y, method="replication")
+        columns = ", ".join(dict.fromkeys([workload.y, *workload.x, "log_income"]))
+        frame = db.sql(f"SELECT {columns}, COLUMNS('^pwgtp') FROM models").pl()
+    design = svy.Design(wgt="pwgtp", rep_wgts=svy.SdrWgts(prefix="pwgtp", n_reps=data.REPLICATES))
 
-    def work() -> Any:
+    def work(sample: Any) -> Any:
         model = sample.glm.fit(workload.y, x=list(workload.x), family=workload.family, method="replication")
         return _rows({"estimate": [own.est for own in model.coefs], "se": [own.se for own in model.coefs]})
 
-    return measure(work, repeats)
+    for _ in range(WARM_UPS):
+        work(svy.Sample(frame.filter(frame["log_income"] < FEW), design))
+    sample = svy.Sample(frame, design)
+    return measure(lambda: work(sample), repeats)
 
 
 def check(ours: Measured, theirs: Measured) -> None:

@@ -106,6 +106,10 @@ class Benchmark:
             with connect(self._built(f"tiny{count}", 10, count)) as db:
                 compiling = measure(lambda: db.compile(query), 10)
             line(f"Compiling at {count:,} replicates", _milliseconds(compiling), "", "", "")
+        for count in (1000, 5000):
+            loaded = apart(_load_wide, self.folder, count)
+            label = f"Loading a CSV of 20 rows and {count:,} replicates, in {loaded.gigabytes:.1f} GB"
+            line(label, _milliseconds(loaded), "", "", "")
         command = [sys.executable, "-m", "survsql", "--help"]
         line("`survsql --help`", _milliseconds(measure(lambda: subprocess.check_output(command), 5)), "", "", "")
 
@@ -147,6 +151,15 @@ def _add(path: Path, name: str) -> None:
             db.add_survey(name, path.with_suffix(".parquet"), copy=False, **data.DESIGN)
         else:
             db.survey("acs").cube("cube_by_age", ["st", "agep // 10 AS band"], "exact_income")
+
+
+def _load_wide(folder: Path, count: int) -> Measured:
+    weights = np.random.default_rng(count).poisson(1, (20, 1 + count)) * 100
+    weights[:, 0] = 100
+    source, names = folder / f"wide{count}.csv", ["w", *(f"w{r}" for r in range(1, count + 1))]
+    np.savetxt(source, weights, "%d", ",", header=",".join(names), comments="")
+    with connect(source.with_suffix(".duckdb")) as db:
+        return measure(lambda: db.add_survey("s", source, weight="w", replicates="w", method="bootstrap") and None, 0)
 
 
 def _repeat(path: Path, larger: Path) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import data
 import numpy as np
-from harness import Measured, apart, connect, measure
+from harness import Measured, apart, connect, measure, unseen
 
 import survsql
 
@@ -39,7 +39,8 @@ def prepare(path: Path, rows: int) -> dict[str, float]:
 
 def mean_by_state(path: Path, survey: str, repeats: int) -> Measured:
     with connect(path) as db:
-        return measure(lambda: np.array(db.sql(MEAN.format(survey)).fetchall()), repeats)
+        queries = unseen(MEAN.format(survey))
+        return measure(lambda: np.array(db.sql(next(queries)).fetchall()), repeats)
 
 
 def jackknife_in_numpy(path: Path) -> Any:

@@ -109,10 +109,11 @@ class Array:
         return Array(self._build, self._build.inttoptr(self[at].raw, _DOUBLE.as_pointer()))
 
     def prefetch(self) -> None:
+        """To the second cache, since the first can wait for few lines at once."""
         build, pointer = self._build, _ELEMENTS["b"].as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [pointer, _INDEX, _INDEX, _INDEX])
         function = build.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
-        build.call(function, [build.bitcast(self._raw, pointer), _INDEX(0), _INDEX(3), _INDEX(1)])
+        build.call(function, [build.bitcast(self._raw, pointer), _INDEX(0), _INDEX(2), _INDEX(1)])
 
 
 class Code:
