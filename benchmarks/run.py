@@ -140,7 +140,7 @@ def _add(path: Path, name: str) -> None:
     columns = "st, exact_income, COLUMNS('^pwgtp')"
     with connect(path) as db:
         if name == "doubles":
-            db.sql(f"CREATE TABLE doubles AS SELECT {columns} * 1.01::DOUBLE FROM acs")
+            db.sql(f"CREATE TABLE doubles AS SELECT {columns} * sqrt(1.01) FROM acs")  # so no narrower type holds them
             db.add_survey(name, name, **data.DESIGN)
         elif name == "separate":
             db.sql("CREATE TEMP VIEW cases AS SELECT rowid AS id, st, exact_income, pwgtp FROM acs")

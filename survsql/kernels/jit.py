@@ -28,7 +28,11 @@ from survsql.errors import Declined
 LANES = 8
 _INTEGER, _DOUBLE, _INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_DOUBLE, LANES)
-_ELEMENTS = {"b": ir.IntType(8), "h": ir.IntType(16), "i": _INDEX, "q": _INTEGER, "f": ir.FloatType(), "d": _DOUBLE}
+_ELEMENTS = {f"int{bits}": ir.IntType(bits) for bits in (8, 16, 32, 64)} | {
+    "float32": ir.FloatType(),
+    "float64": _DOUBLE,
+}
+_COMPARISONS = ("<", "<=", ">", ">=", "==")
 _compiling = threading.Lock()
 
 
@@ -36,7 +40,7 @@ def _operator(whole: str, real: str | None = None) -> Callable[["Number", Any], 
     def apply(self: "Number", other: Any) -> "Number":
         build, left, right = self.build, self.raw, self.like(other)
         is_real = isinstance(getattr(left.type, "element", left.type), ir.DoubleType)
-        if not whole.strip("_").isalpha():
+        if whole in _COMPARISONS:
             return Number(build, (build.fcmp_ordered if is_real else build.icmp_signed)(whole, left, right))
         if is_real:
             return Number(build, getattr(build, str(real))(left, right, flags=["contract"]))
@@ -54,7 +58,7 @@ class Number:
     __add__, __sub__, __mul__ = _operator("add", "fadd"), _operator("sub", "fsub"), _operator("mul", "fmul")
     __truediv__, __and__, __or__ = _operator("sdiv", "fdiv"), _operator("and_"), _operator("or_")
     __xor__, __rshift__ = _operator("xor"), _operator("lshr")
-    __lt__, __le__, __gt__, __ge__, equals = map(_operator, ("<", "<=", ">", ">=", "=="))
+    __lt__, __le__, __gt__, __ge__, equals = map(_operator, _COMPARISONS)
 
     def __invert__(self) -> "Number":
         return Number(self.build, self.build.not_(self.raw))
@@ -110,7 +114,7 @@ class Array:
 
     def prefetch(self) -> None:
         """To the second cache, since the first can wait for few lines at once."""
-        build, pointer = self._build, _ELEMENTS["b"].as_pointer()
+        build, pointer = self._build, _ELEMENTS["int8"].as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [pointer, _INDEX, _INDEX, _INDEX])
         function = build.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
         build.call(function, [build.bitcast(self._raw, pointer), _INDEX(0), _INDEX(2), _INDEX(1)])
@@ -155,8 +159,9 @@ def kernel(write: Callable[..., None]) -> Callable[..., int]:
     def call(*arguments: Any) -> int:
         if not all(own.flags.c_contiguous for own in arguments if isinstance(own, np.ndarray)):
             raise Declined
+        kinds = tuple(own.dtype.type if isinstance(own, np.ndarray) else None for own in arguments)
         with _compiling:
-            _, function = _compiled(write, tuple(map(_kind, arguments)))
+            _, function = _compiled(write, kinds)
         return int(function(*(own.ctypes.data if isinstance(own, np.ndarray) else own for own in arguments)))
 
     return call
@@ -172,20 +177,14 @@ def addresses(arrays: list[Any]) -> Any:
     return np.array([own.ctypes.data for own in arrays], np.int64)
 
 
-def _kind(argument: Any) -> str:
-    if not isinstance(argument, np.ndarray):
-        return ""
-    return {"f": "   f   d", "i": "bh i   q"}[argument.dtype.kind][argument.itemsize - 1]
-
-
 def _whole(value: Number | int) -> Any:
     return value.raw if isinstance(value, Number) else _INTEGER(value)
 
 
 @functools.cache
-def _compiled(write: Callable[..., None], kinds: tuple[str, ...]) -> tuple[object, Callable[..., int]]:
+def _compiled(write: Callable[..., None], kinds: tuple[Any, ...]) -> tuple[object, Callable[..., int]]:
     """With the engine that owns the code."""
-    module, types = ir.Module(), [_ELEMENTS[kind].as_pointer() if kind else _INTEGER for kind in kinds]
+    module, types = ir.Module(), [_ELEMENTS[np.dtype(kind).name].as_pointer() if kind else _INTEGER for kind in kinds]
     function = ir.Function(module, ir.FunctionType(_INTEGER, types), "loop")
     build = ir.IRBuilder(function.append_basic_block())
     given = [(Array if kind else Number)(build, own) for kind, own in zip(kinds, function.args, strict=True)]

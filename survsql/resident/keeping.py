@@ -42,6 +42,13 @@ _files: weakref.WeakValueDictionary[Version, _File] = weakref.WeakValueDictionar
 _finding = threading.Lock()
 
 
+def _drop_older(version: Version) -> None:
+    """An idle connection would hold them, and the budget would be spent once for each change."""
+    for file in _files.values():
+        if file.version.path == version.path and not file.version.is_current:
+            file.matrices = {}
+
+
 class ResidentWeights:
     """One connection's hold on the weights. They are freed when no connection holds them."""
 
@@ -62,6 +69,8 @@ class ResidentWeights:
         with _finding:
             for name, version in self.sight.versions.items():
                 if version and self._budget != 0:
+                    if version not in _files:
+                        _drop_older(version)
                     held[name] = _files.setdefault(version, _File(version))
         self._held = held
         return self.sight

@@ -59,7 +59,7 @@ def group_sums(matrix: Matrix, batches: Any, handover: Handover, threads: int) -
             own.include(whole, numbers)
         check(sum(map(len, parts)) + len(groups))
         tallies = [own.tally(asked.kind, order.index(passes[asked]), len(groups)) for asked in handover.tallies]
-        parts.append(structs(groups, place, tallies, own.sums[: len(groups), :, : matrix.weights], None))
+        parts.append(structs(groups, place, tallies, own.sums[: len(groups), :, : matrix.weights] / matrix.scale, None))
     return one_list(parts)
 
 

@@ -29,7 +29,7 @@ def same(found, want):
 @pytest.mark.parametrize(
     ("form", "formula", "family", "options"),
     [
-        ("int16", "y ~ x + C(g)", "gaussian", {}),
+        ("decimals", "y ~ x + C(g)", "gaussian", {}),
         ("factors", "h ~ x + y", "binomial", {"where": "k > 5", "by": "g"}),
         ("nulls", "k ~ x + offset(h)", "poisson", {}),
         ("float32", "g ~ x", "multinomial", {}),

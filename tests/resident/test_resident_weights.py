@@ -1,6 +1,7 @@
 """Weights kept in memory give what SQL gives, whatever happens to the table."""
 
 import random
+import weakref
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +16,7 @@ from survsql.resident import keeping
 pytestmark = pytest.mark.filterwarnings("ignore::survsql.SurveyWarning")
 
 
-@pytest.mark.parametrize("form", ["int16", "int32", "float32", "float64", "factors", "nulls"])
+@pytest.mark.parametrize("form", ["int16", "int32", "float32", "float64", "factors", "nulls", "decimals"])
 def test_random_queries_both_ways(db, answered, form):
     add(db, form=form)
     agree(db)
@@ -185,6 +186,35 @@ def test_an_error_in_the_rows_is_duckdbs_own(db):
     agree(db)
     with pytest.raises(SurveyError, match="Could not convert"):
         db.sql("SELECT se(avg(('x' || k)::INTEGER)) FROM s")
+
+
+@pytest.mark.parametrize(
+    ("change", "element"),
+    [
+        ("w3::DOUBLE", "int16"),
+        ("(w3 * 1.0001)::DECIMAL(10, 4)", "int32"),
+        ("round(w3 / 7, 5)", "int32"),
+        ("if(k = 39 AND g = 2, w3 / 7, w3)", "float64"),
+        ("if(k = 39 AND g = 2, 1e-300, w3)", "float64"),
+        ("w3 * 100000000::BIGINT", "float64"),
+    ],
+)
+def test_the_narrowest_exact_type(db, change, element):
+    kind = db.sql(f"SELECT {change} FROM s").types[0]
+    db.sql(f"ALTER TABLE s ALTER w3 TYPE {kind} USING {change}; CHECKPOINT")
+    agree(db)
+    matrix = db._executor.resident.matrix(db.survey("s")._relation())
+    assert matrix.values.dtype == element
+    assert matrix.at(np.arange(5000), [3])[0].tolist() == db.sql("SELECT w3::DOUBLE FROM s").df().iloc[:, 0].tolist()
+
+
+def test_an_idle_connection_lets_go_of_weights_that_are_out_of_date(db):
+    agree(db)
+    old = weakref.ref(db._executor.resident.matrix(db.survey("s")._relation()))
+    other = survsql.connect(db.connection.cursor())
+    other.sql("DELETE FROM s WHERE k = 1")
+    other.sql(QUERY)
+    assert old() is None
 
 
 def test_the_budget(db, answered, monkeypatch):

@@ -25,7 +25,8 @@ def add(db, seed=0, form="int16", rows=5000, **options):
     full = draw.uniform(20, 200, rows) * (1000 if form == "int32" else 1)
     factors = draw.choice([-0.3, 0, 0.6, 1.4, 2], (rows, COUNT), p=[0.02, 0.18, 0.3, 0.3, 0.2])
     weights = pd.DataFrame(np.column_stack([full, factors * (1 if form == "factors" else full[:, None])]))
-    weights = weights.astype({"int16": "int32", "factors": float, "nulls": float}.get(form, form))
+    weights = weights.astype({"int16": "int32", "factors": float, "nulls": float, "decimals": float}.get(form, form))
+    weights = weights.round(3) if form == "decimals" else weights
     weights = weights.mask(weights == 0) if form == "nulls" else weights
     frame = frame.join(weights.rename(columns=lambda r: f"w{r or ''}"))
     options |= {"combined": form != "factors", "null_replicates": "zero", "replace": True}
