@@ -102,7 +102,7 @@ class Database(Adding, Building, Pooling, Stages):
         >>> db = survsql.connect("surveys.duckdb")
         >>> db.close()
         """
-        self._executor.resident.release()
+        self._executor.release()
         if self._owned:
             self.connection.close()
 

@@ -29,7 +29,7 @@ from survsql.resident.keeping import ResidentWeights
 from survsql.resident.statements import Statement, Statements
 from survsql.store import changes, views
 from survsql.store.catalog import LiveCatalog
-from survsql.store.engine import Connection, reported
+from survsql.store.engine import Connection, pass_on_interrupt, reported
 from survsql.store.surveys import find_survey
 
 Parameters = Sequence[Any] | Mapping[str, Any]
@@ -69,6 +69,10 @@ class Executor:
             raise SurveyError(f"{name} already has a meaning inside survey functions. Choose another name.")
         self._statistics[key] = UserStatistic(name, function)
         self._kept.forget()
+
+    def release(self) -> None:
+        self.resident.release()
+        self._kept.deallocate()
 
     def find_survey(self, name: str) -> Relation:
         with self._kept.during(self.resident.look()):
@@ -137,7 +141,7 @@ class Executor:
             with reported(generated=True), self._explaining_missing_names(), _declining(compiled):
                 run.handed = [self.resident.answer(own, values_used(own.sql, values)) for own in compiled.handovers]
                 with self._following(sql, compiled.view_id, catalog):
-                    result = statement.result(self.connection, run, values_used(compiled.sql, values))
+                    result = self._kept.result(statement, run, values_used(compiled.sql, values))
         except SurveyError:
             if run.failure:
                 raise run.failure from run.failure.__cause__
@@ -212,10 +216,9 @@ def _declining(compiled: Compiled) -> Iterator[None]:
     try:
         yield
     except (duckdb.Error, OSError, MemoryError, ValueError, NotImplementedError) as error:
-        if not compiled.handovers or isinstance(error, duckdb.InterruptException):
+        if not compiled.handovers:
             raise
-        if "interrupt" in str(error).lower():  # Arrow keeps only the text of DuckDB's error
-            raise duckdb.InterruptException(str(error)) from None
+        pass_on_interrupt(error)
         raise Declined from error
 
 

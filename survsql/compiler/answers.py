@@ -19,7 +19,6 @@ from survsql.compiler.inference.functions import Inference
 from survsql.compiler.inference.simple_random import denominator_size, simple_random_variance, unscaled
 from survsql.compiler.query import Outer, Query
 from survsql.compiler.resolve.lineage import Lineage
-from survsql.compiler.resolve.volatility import is_volatile
 from survsql.compiler.resolve.weights import is_plain_table
 from survsql.compiler.sampling import Sampling
 from survsql.compiler.syntax.calls import SurveyCall, is_survey_call, read_call
@@ -36,6 +35,7 @@ class Answers:
     tables: Tables
     compile_inner: CompileInner
     from_sql: str  # as the user wrote it, before weights were carried through it
+    volatile: bool  # the rows or keys may differ each time that they are read
     known: dict[str, Known] = field(default_factory=dict)
     weights: dict[int, Weighing] = field(default_factory=dict)  # by the id of their lineage
     # An estimate() takes its value from the list that an se() of the same expression needs anyway.
@@ -99,7 +99,7 @@ class Answers:
     def _is_resident(self, lineage: Lineage) -> bool:
         query = self.query
         is_alone = query.outer is None and len({id(own) for own in query.chosen.values()}) == 1
-        if not is_alone or not is_plain_table(lineage) or is_volatile(query.scope.select, self.context):
+        if not is_alone or not is_plain_table(lineage) or self.volatile:
             return False
         return is_resident(query.scope, lineage, query.calls, query.subqueries)
 

@@ -34,7 +34,7 @@ class Cautions:
     @cached_property
     def notes(self) -> Notes:
         scope = self.tables.query.scope
-        return Notes(scope.context, scope.select, self.tables.groups.label())
+        return Notes(scope.context, scope.select, self.tables.groups.label(), bool(self.tables.distributions.resident))
 
     def for_subquery(self, estimand: Estimand) -> str:
         tables = self.tables

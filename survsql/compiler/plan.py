@@ -13,18 +13,20 @@ from survsql.compiler.query import Query
 from survsql.compiler.resolve.imputations import numbers
 from survsql.compiler.resolve.names import output_clauses
 from survsql.compiler.resolve.stacked import members_of
-from survsql.compiler.resolve.volatility import is_volatile
+from survsql.compiler.resolve.volatility import has_inexact_keys, is_volatile
 from survsql.compiler.syntax.dialect import raw, render
 from survsql.compiler.syntax.trees import rewrite, walk
 from survsql.compiler.tables import Tables, empty_tables
-from survsql.quoting import identifier, text
+from survsql.quoting import fold, identifier, text
 
 
 def plan(query: Query, compile_inner: CompileInner) -> str:
     """The clauses after GROUP BY ask for what they need, and then each step is written."""
     tables = empty_tables(query)
-    answers = Answers(tables, compile_inner, query.scope.from_sql())
-    volatile = is_volatile(query.scope.select, query.scope.context)
+    volatile = is_volatile(query.scope.select, query.scope.context) or has_inexact_keys(
+        query.scope, query.grouping.keys
+    )
+    answers = Answers(tables, compile_inner, query.scope.from_sql(), volatile)
     answers.bring_weights()
     shown = hide_empty_groups(tables, answers.after_grouping)
     for clause in output_clauses(query.scope.select):
@@ -121,7 +123,7 @@ class Plan:
             # Its windows were all inside survey functions, and DuckDB allows no QUALIFY without one.
             conditions.append(f"({render(qualify.pop().this)})")
         final = exp.Select(
-            expressions=[raw(f"{render(item.unalias())} AS {identifier(name)}") for item, name in items],
+            expressions=[raw(_aliased(render(item.unalias()), name)) for item, name in items],
             from_=exp.From(this=raw(self.steps.last)),
             where=exp.Where(this=raw(" AND ".join(conditions))) if conditions else None,
             **{key: select.args.get(key) for key in ("distinct", "qualify", "order", "limit", "offset")},
@@ -160,3 +162,8 @@ class Plan:
             )
             tests.append(f"CASE WHEN {unchanged} THEN true ELSE error({text(message)}) END")
         return sorted(tests)
+
+
+def _aliased(sql: str, name: str) -> str:
+    """To DuckDB, `current_date AS current_date` refers to itself."""
+    return sql if sql.isidentifier() and fold(sql) == fold(name) else f"{sql} AS {identifier(name)}"

@@ -13,7 +13,7 @@ from survsql.compiler.context import Handover
 from survsql.errors import Declined, SurveyError
 from survsql.quoting import fold
 from survsql.resident.versions import Sight, Version, look
-from survsql.store.engine import Connection, one_row
+from survsql.store.engine import Connection, one_row, pass_on_interrupt
 
 if TYPE_CHECKING:
     from survsql.resident.matrix import Matrix
@@ -112,7 +112,8 @@ class ResidentWeights:
             budget = min(_MOST_BY_DEFAULT, limit // 4) if limit else _MOST_BY_DEFAULT
         try:
             return read_matrix(self._connection, survey, budget - file.bytes, self._threads)
-        except (Declined, MemoryError):
+        except (Declined, MemoryError, OSError, duckdb.Error) as error:  # SQL will say what is wrong with a weight
+            pass_on_interrupt(error)
             return None
 
     @property

@@ -25,15 +25,15 @@ def group_sums(matrix: Matrix, batches: Any, handover: Handover, threads: int) -
     order = list(dict.fromkeys(passes.values()))
     totals = [_Totals(terms, width, len(order)) for _ in range(threads)]
 
-    def check(groups: int) -> int:
+    def check(groups: int) -> None:
         if groups * terms * width * 8 > _MOST_BYTES:
             raise Declined
-        return groups
 
     def numbered() -> Iterator[tuple[Any, Any, int]]:
         for batch in (batch for batch in batches if batch.num_rows):
             groups = numbering.numbers(batch.columns[keys], batch.num_rows)
-            yield batch, groups, check(len(numbering) * threads) // threads
+            check(len(numbering) * threads)
+            yield batch, groups, len(numbering)
 
     def add(item: tuple[Any, Any, int], thread: int) -> None:
         batch, groups, count = item

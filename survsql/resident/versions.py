@@ -23,10 +23,10 @@ class Version(NamedTuple):
 
     path: str
     files: tuple[tuple[int, int, int], ...]  # the inode, size and time of each
-    opening: Hashable  # whoever opened the path before its file was replaced goes on reading the old one
+    opening: tuple[int, Hashable]  # whoever opened the path before its file was replaced goes on reading the old one
 
     @classmethod
-    def of(cls, path: str, opening: Hashable) -> "Version":
+    def of(cls, path: str, opening: tuple[int, Hashable]) -> "Version":
         found = []
         for name in (path, f"{path}.wal"):
             try:

@@ -71,13 +71,6 @@ def one_row(connection: Connection, sql: str, parameters: list[Any] | None = Non
     return tuple(connection.sql(sql, params=parameters).fetchall()[0])
 
 
-def held_rows(connection: Connection, query: str) -> duckdb.DuckDBPyRelation:
-    """Run a query now. `sql` would bind it twice, but keeps the rows of a script whose last statement has none."""
-    if not isinstance(connection, Connection):  # the server's stand-in takes one statement at a time
-        return connection.sql(query).materialize()
-    return connection.sql(f"{query}\n; DEALLOCATE survsql_nothing")
-
-
 def home_database(connection: Connection) -> str:
     return str(one_row(connection, "SELECT current_database()")[0])
 
@@ -131,6 +124,13 @@ def reported(prefix: str = "", generated: bool = False) -> Iterator[None]:
         message = re.split(r"\n+LINE \d+:", str(error))[0] if generated else str(error)
         kind: type = type(error)
         raise _both(kind)(prefix + message.strip()) from None
+
+
+def pass_on_interrupt(error: Exception) -> None:
+    if isinstance(error, duckdb.InterruptException):
+        raise error
+    if "interrupt" in str(error).lower():  # Arrow keeps only the text of DuckDB's error
+        raise duckdb.InterruptException(str(error)) from None
 
 
 @functools.cache

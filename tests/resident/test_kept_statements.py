@@ -109,6 +109,35 @@ def test_a_python_statistic_that_is_replaced(db):
         assert [db.sql("SELECT estimate(own(y)) FROM s").fetchall() for _ in range(3)] == [[(value,)]] * 3
 
 
+def test_connections_that_take_turns_keep_theirs(db, compiled):
+    agree(db)
+    others = [survsql.connect(db.connection.cursor(), weights_memory=memory) for memory in (None, 0)]
+    del compiled[:]
+    for _ in range(4):
+        for own in (db, *others):
+            own.sql(QUERY)
+    assert len(compiled) == 2
+
+
+def test_a_setting_that_changes_while_a_statement_runs(db, monkeypatch):
+    query, result = "SELECT g, se(avg(y)) FROM s GROUP BY g ORDER BY g LIMIT 1", statements.Statements.result
+    agree(db, query)
+    with monkeypatch.context() as patch:
+        change = "SET GLOBAL default_order = 'desc'"
+        patch.setattr(
+            statements.Statements, "result", lambda *given: db.connection.cursor().execute(change) and result(*given)
+        )
+        db.sql(query)
+    assert db.sql(query).fetchall()[0][0] == 2
+
+
+def test_a_borrowed_connection_is_left_as_it_was(db):
+    with survsql.connect(db.connection) as borrower:
+        agree(borrower)
+        assert db.sql("FROM duckdb_prepared_statements()").fetchall()
+    assert not db.sql("FROM duckdb_prepared_statements()").fetchall()
+
+
 def test_statements_that_share_a_prepared_name(db, monkeypatch):
     monkeypatch.setattr(statements, "_MOST_STATEMENTS", 2)
     agree(db)
@@ -118,8 +147,7 @@ def test_statements_that_share_a_prepared_name(db, monkeypatch):
 
 
 def test_without_duckdbs_count_nothing_is_kept(db, compiled, monkeypatch):
-    assert internals.changes(db.connection) is not None and internals.changes(object()) is None
-    monkeypatch.setattr(statements, "changes", lambda connection: None)
+    monkeypatch.setattr(internals.Changes, "are_counted", lambda connection: False)
     for _ in range(3):
         db.sql(QUERY)
     assert len(compiled) == 3

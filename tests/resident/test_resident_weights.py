@@ -182,6 +182,30 @@ def test_groups_that_the_default_collation_merges(db):
     assert len(agree(db, query)) == 2
 
 
+@pytest.mark.parametrize("beside", ["count(y)", "se(median(y))"])
+def test_a_key_that_differs_between_statements(db, beside):
+    for _ in range(4):
+        rows = db.sql(f"SELECT se(avg(y)), {beside}, current_date FROM s GROUP BY epoch_us(now()) - h").fetchall()
+        assert len(rows) == 2 and None not in rows[0] + rows[1]
+
+
+@pytest.mark.parametrize("source", ["s JOIN (SELECT h, avg(y) AS m FROM s GROUP BY h) USING (h)", "means"])
+def test_a_key_that_is_a_sum_of_doubles_is_computed_once(db, answered, source):
+    db.sql("CREATE VIEW means AS SELECT *, avg(y) OVER (PARTITION BY h) AS m FROM s")
+    query = f"SELECT se(avg(y)), se(median(y)) FROM {source} GROUP BY m ORDER BY m"
+    assert len(agree(db, query)) == 2 and not answered
+    assert "__rows1 AS MATERIALIZED" in db.compile(query)
+    assert "__rows1 AS NOT MATERIALIZED" in db.compile(query.replace("BY m", "BY h, floor(m)"))
+
+
+@pytest.mark.parametrize("change", ["DROP w3", "ALTER w3 TYPE VARCHAR USING 'x'"])
+def test_a_lost_weight_is_named_every_time(db, change):
+    db.sql(f"ALTER TABLE s {change}")
+    for _ in range(3):
+        with pytest.raises(SurveyError, match=r"w3.*again"):
+            db.sql(QUERY)
+
+
 def test_an_error_in_the_rows_is_duckdbs_own(db):
     agree(db)
     with pytest.raises(SurveyError, match="Could not convert"):

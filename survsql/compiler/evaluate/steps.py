@@ -128,3 +128,15 @@ class Derived(Named):
 def same_group(columns: list[str]) -> str:
     """A condition that joins tables `a` and `b` on columns that may be NULL."""
     return " AND ".join(f"a.{name} IS NOT DISTINCT FROM b.{name}" for name in columns) or "true"
+
+
+def checked_join(first: str, second: str, columns: list[str], is_whole: bool) -> str:
+    """`a` and `b`, whose groups were found by different statements, in which a key such as now() may have differed.
+
+    `b` must have no group that `a` lacks, and if it `is_whole` it must have them all.
+    """
+    a, b = (f"(SELECT *, true AS __met FROM {own})" for own in (first, second))
+    return (
+        f"{a} AS a FULL JOIN {b} AS b ON {same_group(columns)}\n  WHERE CASE WHEN a.__met{' AND b.__met' * is_whole} "
+        "THEN true ELSE error('The groups that were handed over differ.') END"
+    )

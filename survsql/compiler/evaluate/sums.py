@@ -15,7 +15,7 @@ from survsql.compiler.evaluate.scans import (
     Weighted,
     stored_weights,
 )
-from survsql.compiler.evaluate.steps import Named, Steps, same_group, select_list
+from survsql.compiler.evaluate.steps import Named, Steps, checked_join, same_group, select_list
 from survsql.compiler.resolve.group_by import GroupingSet
 
 # The position in a list of values: 1 is the full sample, and the replicates follow.
@@ -159,9 +159,10 @@ class Sums:
         left = {name: own.sql for name, own in wanted.plain.items() if name not in found.aggregates}
         if not left:
             return self._grouped(found, sets)
-        same = same_group(self.identity())
+        identity = self.identity()
         others = self._grouped(Scanned(wanted.rows, left), list(dict.fromkeys(sets)))
-        return f"SELECT a.*, {', '.join(left)} FROM ({self._grouped(found, sets)}) AS a JOIN ({others}) AS b ON {same}"
+        joined = checked_join(f"({self._grouped(found, sets)})", f"({others})", identity, is_whole=True)
+        return f"SELECT a.* EXCLUDE (__met), {', '.join(left)} FROM {joined}"
 
     def _grouped(self, found: Scanned, sets: list[GroupingSet]) -> str:
         grouped = {index for keys in sets for index in keys}

@@ -75,7 +75,6 @@ def weigh_in_memory(scope: Scope, lineage: Lineage, sums: Sums) -> tuple[Weighin
     columns = [full, *(f"{full}_{at}" for at in range(1, len(design.columns)))]
     scan = ResidentScan(scope, lineage.survey, row, columns)
     sums.scans.insert(0, scan)
-    context.outermost = None  # NumPy is loaded, and the UDF for notes is then the quicker way
     assert isinstance(context.catalog, Keeping)
     return Weighing(columns, design.has_factors, False, [], context.catalog.weighs_every_row(lineage.survey)), scan
 

@@ -23,6 +23,7 @@ class Notes:
     context: Context
     select: exp.Select
     label: str  # SQL for a group's name
+    is_resident: bool
     shown: set[str] = field(default_factory=set)  # the columns of cautions that a select item reports
     apart: dict[str, str] = field(default_factory=dict)  # the others, with their expressions
     last: dict[str, str] = field(default_factory=dict)  # those for the last column
@@ -70,7 +71,8 @@ class Notes:
 
     @property
     def _has_last_column(self) -> bool:
-        return self.select is self.context.outermost and not self.select.args.get("distinct")
+        """With weights in memory NumPy is loaded already, and the UDF is the quicker way."""
+        return self.select is self.context.outermost and not (self.is_resident or self.select.args.get("distinct"))
 
     @property
     def _is_cut(self) -> bool:

@@ -17,7 +17,7 @@ from survsql.compiler.evaluate.moments import Operands
 from survsql.compiler.evaluate.pooled_sums import BySample
 from survsql.compiler.evaluate.resident_sums import ResidentScan
 from survsql.compiler.evaluate.scans import Term, WeightColumns
-from survsql.compiler.evaluate.steps import Steps, same_group
+from survsql.compiler.evaluate.steps import Steps, checked_join, same_group
 from survsql.compiler.evaluate.sums import Sums
 
 # Each adds steps that compute the requested columns.
@@ -71,15 +71,15 @@ class Distributions:
                 weights = [f"CASE WHEN {passes.at(i)} THEN {w} ELSE 0 END" for i, w in enumerate(weights)]
             elif passes:
                 values = tuple(f"CASE WHEN {passes.sql} THEN {value} END" for value in values)
+            added = ", ".join(requests.values())
             if self.resident and self.resident.holds(weighting.columns):
                 asked = {name: float(str(request.option)) for request, name in requests.items()}
                 self.resident.quantiles(steps, rows, group, values[0], weighting.columns, asked)
+                both = f"a.* EXCLUDE (__met), {added} FROM {checked_join(joined, steps.last, group, is_whole=False)}"
             else:
                 pooled = None if plan == "python" or (passes and passes.varies) else self._by_sample(weighting)
                 weights = stored.weights() if pooled and (stored := pooled.stored(weighting)) else weights
                 own = Rows.start(steps, self._context, rows, group, values, weights, pooled)
                 _PLANS[plan](own, {name: request for request, name in requests.items()})
-            added = ", ".join(requests.values())
-            joined = steps.add(
-                "joined", f"SELECT a.*, {added} FROM {joined} AS a LEFT JOIN {steps.last} AS b ON {same_group(group)}"
-            )
+                both = f"a.*, {added} FROM {joined} AS a LEFT JOIN {steps.last} AS b ON {same_group(group)}"
+            joined = steps.add("joined", f"SELECT {both}")
