@@ -197,7 +197,7 @@ class Database(Adding, Building, Pooling, Stages):
         <Survey people>
         """
         with reported():
-            return Survey(self._executor, surveys.find_survey(self.connection, name).name)
+            return Survey(self._executor, self._executor.find_survey(name).name)
 
     def surveys(self) -> list[str]:
         """List the surveys in this database.

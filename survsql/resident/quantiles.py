@@ -22,8 +22,8 @@ Floats = NDArray[np.float64]
 _MOST_SUMS = 4_000_000
 _MOST_BUCKETS = 128
 _ROWS_A_BUCKET = 64
-# A join may repeat rows without limit, and here they are all held.
-_MOST_REPEATS = 4
+# Plausible values and joins repeat rows, and here they are all held, at 20 bytes each.
+_MOST_REPEATED = 15_000_000
 
 
 def group_quantiles(matrix: Matrix, batches: Any, handover: Handover, threads: int) -> Any:
@@ -34,7 +34,7 @@ def group_quantiles(matrix: Matrix, batches: Any, handover: Handover, threads: i
         parts.append((rows.to_numpy(), numbering.numbers(keys, len(rows)), values.to_numpy()))
         count += len(rows)
         answers = len(numbering) * len(handover.probabilities) * matrix.values.shape[1]
-        if answers > 4 * _MOST_SUMS or count > _MOST_REPEATS * len(matrix.values) or np.isnan(parts[-1][2].max()):
+        if answers > 4 * _MOST_SUMS or count > _MOST_REPEATED + len(matrix.values) or np.isnan(parts[-1][2].max()):
             raise Declined
     groups, probabilities = len(numbering), np.array(handover.probabilities)
     cells = min(_MOST_SUMS // matrix.values.shape[1], count // _ROWS_A_BUCKET)

@@ -108,6 +108,14 @@ def test_cautions_and_counts_are_the_same(db, answered, zeros):
     assert answered
 
 
+def test_plausible_values(db, answered):
+    db.sql("CREATE TABLE copied AS SELECT *, y + 1 AS a, y * 2 AS b, y + k AS c FROM s")
+    values = {"v": ["x", "y", "a", "b", "c"]}
+    db.add_survey("copied", "copied", weight="w", replicates="w", method="custom", scale=0.1, plausible_values=values)
+    agree_exactly(db, "SELECT g, inference(avg(v)).*, se(median(v)), count(*) FROM copied GROUP BY g ORDER BY g")
+    assert any(own.probabilities for own in answered)
+
+
 def test_one_query_pays_nothing_and_compiled_sql_stays_plain(db, answered):
     db.sql(QUERY)
     assert not answered
