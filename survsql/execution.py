@@ -146,10 +146,10 @@ class Executor:
             if run.failure:
                 raise run.failure from run.failure.__cause__
             raise
-        if compiled.handovers and not self.resident.sight.is_current:
-            raise Declined
-        if compiled.handovers:  # only now, or a statement that is run again would warn twice
-            warn_about(compiled, fixing)
+        if compiled.handovers:
+            if not self.resident.sight.is_current:
+                raise Declined
+            warn_about(compiled, fixing)  # only now, or a statement that is run again would warn twice
         if run.cautions:
             warn(f"Some of these numbers cannot be trusted. {summary(run.cautions)} caution(e) says so for each row.")
         return result

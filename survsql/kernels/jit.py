@@ -18,7 +18,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from llvmlite import ir
@@ -167,9 +167,12 @@ def kernel(write: Callable[..., None]) -> Callable[..., int]:
     return call
 
 
-def padded(width: int) -> int:
-    """To whole vectors."""
-    return -(-width // LANES) * LANES
+_Width = TypeVar("_Width", int, Number)
+
+
+def padded(width: _Width) -> _Width:
+    """To whole vectors, inside a kernel or outside."""
+    return (width + (LANES - 1)) & -LANES
 
 
 def addresses(arrays: list[Any]) -> Any:

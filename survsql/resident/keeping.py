@@ -57,7 +57,7 @@ class ResidentWeights:
         stated = os.environ.get(VARIABLE) or None if memory is None else memory
         self._budget = None if stated is None else _bytes(connection, stated)
         self._held: dict[str, _File] = {}  # by the database's name
-        self.sight = Sight({}, 1, "", ())
+        self.sight = Sight({}, 1, "")
 
     def release(self) -> None:
         self._held.clear()

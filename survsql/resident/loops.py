@@ -50,7 +50,7 @@ def _add(
     ahead: Number,
     line: Number,
 ) -> None:
-    stride, lines = (width + (LANES - 1)) & -LANES, (width + line - 1) / line
+    stride, lines = padded(width), (width + line - 1) / line
 
     def add(group: Number, places: list[Number]) -> None:
         for t in code.range(term_count):

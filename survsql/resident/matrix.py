@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from survsql.compiler.catalog import Relation
+from survsql.compiler.evaluate.column_stats import magnitude
 from survsql.errors import Declined
 from survsql.kernels.jit import LANES
 from survsql.quoting import identifier, text
 from survsql.resident.loops import in_threads
+from survsql.store.catalog import LiveCatalog
 from survsql.store.engine import Connection, one_row
 
 _BATCH_NUMBERS = 4_000_000
@@ -24,9 +26,12 @@ class Matrix:
     """After the weights comes the size of the row's most negative one. A vector may be read past the last row's end."""
 
     values: NDArray[Any]
-    weights: int
     scale: float  # the values are the weights times this
     weighs_every_row: bool  # no full-sample weight is 0
+
+    @property
+    def weights(self) -> int:
+        return int(self.values.shape[1]) - 1
 
     def at(self, rows: NDArray[Any], positions: Sequence[int]) -> NDArray[np.float64]:
         """Positions by rows."""
@@ -55,7 +60,7 @@ def read_matrix(connection: Connection, survey: Relation, budget: int, threads: 
             with suppress(Declined), query.to_arrow_reader(max(_BATCH_NUMBERS // len(names), 2048)) as batches:
                 values = np.zeros(size + LANES, form.element)[:size].reshape(rows, -1)
                 has_zero = _fill(values, batches, form, threads)
-                return Matrix(values, len(names), form.scale, not (has_zero or survey.design.has_factors))
+                return Matrix(values, form.scale, not (has_zero or survey.design.has_factors))
     raise Declined
 
 
@@ -72,9 +77,8 @@ def _forms(connection: Connection, table: str, names: list[str]) -> Iterator[_Fo
         yield _Form("FLOAT", np.float32)
     is_whole = all(name.endswith(("INT", "INTEGER")) for name in types)
     listed = ", ".join(names if is_whole else (f"CAST({name} AS DOUBLE)" for name in names))
-    found = (one_row(connection, f"SELECT stats([{listed}]) FROM {table} LIMIT 1")[0] or {}).get("child_stats") or {}
-    ends = [found.get(end) for end in ("min", "max")]
-    largest = max(abs(end) if isinstance(end, int | float) and math.isfinite(end) else math.inf for end in ends)
+    found = LiveCatalog(connection).statistics(table, [f"[{listed}]"])
+    largest = magnitude(found[0].get("child_stats") or {}) if found else math.inf
     for name, element in (("SMALLINT", np.int16), ("INTEGER", np.int32)):
         if (room := np.iinfo(element).max / max(largest, 1)) >= 1:
             yield _Form(name, element) if is_whole else _Form("DOUBLE", element, 10.0 ** math.floor(math.log10(room)))

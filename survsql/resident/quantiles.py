@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from survsql.compiler.context import Handover
 from survsql.compiler.evaluate.distributional.quantiles import ALMOST
 from survsql.errors import Declined
-from survsql.kernels.jit import LANES, Array, Code, Number, kernel
+from survsql.kernels.jit import LANES, Array, Code, Number, kernel, padded
 from survsql.resident.loops import add_rows, in_threads, ones, zeros
 from survsql.resident.matrix import Matrix
 from survsql.resident.numbering import Numbering
@@ -115,7 +115,7 @@ def _walk(
     buckets: Number,
     quantiles: Number,
 ) -> None:
-    stride = (width + (LANES - 1)) & -LANES
+    stride = padded(width)
     for i in code.range(count):
         own, weights = running + cells[i] * stride, matrix + rows[i] * width
         (matrix + rows[(i + 8 < count).choose(i + 8, i)] * width).prefetch()

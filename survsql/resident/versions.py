@@ -13,7 +13,7 @@ _COARSE_SECONDS = 2.1
 
 _ABOUT = """
 SELECT database_name, path, readonly, type, options, database_oid, txid_current(), current_setting('threads'),
-    current_setting('default_collation'), current_setting('integer_division'), current_setting('TimeZone')
+    current_setting('default_collation')
 FROM duckdb_databases() WHERE NOT internal
 """
 
@@ -52,7 +52,6 @@ class Sight(NamedTuple):
     versions: dict[str, Version | None]  # by the database's name; None where it cannot be known
     threads: int
     collation: str
-    settings: tuple[object, ...]  # others that decide what SQL means, which any connection may set for all
 
     @property
     def is_current(self) -> bool:
@@ -74,5 +73,5 @@ def look(connection: Connection, reader: Hashable) -> Sight:
         if (read_only or not is_apart) and os.path.isfile(path):
             # A process opens a connection's own file once for all, but may attach a file many times.
             versions[name] = Version.of(path, (number, None if number == min(own[5] for own in found) else reader))
-    threads, collation, *settings = found[0][7:] if found else (1, "")
-    return Sight(versions, int(threads), collation, tuple(settings))
+    threads, collation = found[0][7:] if found else (1, "")
+    return Sight(versions, int(threads), collation)

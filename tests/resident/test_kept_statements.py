@@ -131,6 +131,18 @@ def test_a_setting_that_changes_while_a_statement_runs(db, monkeypatch):
     assert db.sql(query).fetchall()[0][0] == 2
 
 
+@pytest.mark.parametrize(
+    ("setting", "key"), [("integer_division = true", "g / 2"), ("TimeZone = 'Asia/Tokyo'", "hour(to_timestamp(g))")]
+)
+def test_a_setting_that_another_connection_makes_for_all(db, setting, key):
+    query = f"SELECT {key} AS key, hour(to_timestamp(0)), se(avg(y)) FROM s GROUP BY key ORDER BY key"
+    db.sql("SET GLOBAL TimeZone = 'UTC'")
+    before = agree(db, query).tolist()
+    db.connection.cursor().execute(f"SET GLOBAL {setting}")
+    agree_exactly(db, query)
+    assert agree(db, query).tolist() != before
+
+
 def test_a_borrowed_connection_is_left_as_it_was(db):
     with survsql.connect(db.connection) as borrower:
         agree(borrower)

@@ -5,6 +5,7 @@ overflow is multiplied in the weights' own type, which saves converting every we
 this is only for SQL that runs at once.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -58,13 +59,11 @@ def known_values(scope: Scope, lineage: Lineage, types: Mapping[str, str], with_
     weights = f"[{', '.join(map(identifier, survey.design.columns))}]" if is_whole else "[NULL]"
     if not (found := catalog.statistics(table, [weights, *map(identifier, columns)])):
         return {}
-    heaviest, of = _magnitude(found[0].get("child_stats") or {}), dict(zip(columns, found[1:], strict=True))
+    heaviest, of = magnitude(found[0].get("child_stats") or {}), dict(zip(columns, found[1:], strict=True))
     known = {}
     for sql, tree in trees.items():
         never_null = all(of[fold(column.name)].get("has_null") is False for column in tree.find_all(exp.Column))
-        fits = (
-            is_whole and is_integer(sql) and _magnitude(of[fold(tree.name)]) * max(heaviest, 1) <= _LARGEST[str(kind)]
-        )
+        fits = is_whole and is_integer(sql) and magnitude(of[fold(tree.name)]) * max(heaviest, 1) <= _LARGEST[str(kind)]
         known[sql] = Known(never_null, kind if fits else None)
     return known
 
@@ -91,6 +90,7 @@ def _is_own(column: exp.Column, scope: Scope) -> bool:
     return fold(column.name) in scope.columns and qualifier in ("", *scope.source_names)
 
 
-def _magnitude(statistics: Mapping[str, Any]) -> float:
-    least, most = statistics.get("min"), statistics.get("max")
-    return max(abs(least), abs(most)) if isinstance(least, int) and isinstance(most, int) else float("inf")
+def magnitude(statistics: Mapping[str, Any]) -> float:
+    """No value is larger in size; infinite if that is not known."""
+    ends = [statistics.get(end) for end in ("min", "max")]
+    return max(abs(end) if isinstance(end, int | float) and math.isfinite(end) else math.inf for end in ends)

@@ -53,7 +53,7 @@ class Notes:
         return [f"CASE WHEN {render(having.this)} THEN {test} END" if having else test for test in tests]
 
     def after_limit(self, final: exp.Select, names: list[str]) -> str:
-        """The last step, reporting only the groups that its LIMIT keeps."""
+        """The last step, with any column of notes. It reports only the groups that its LIMIT keeps."""
         if self.last:
             self.context.shown_columns = tuple(names)
             notes = (
