@@ -177,6 +177,13 @@ def test_a_stream_is_read_once(db):
     np.testing.assert_allclose(db.sql("SELECT se(sum(y)) FROM s JOIN chosen USING (g)").fetchall(), want)
 
 
+def test_a_stream_behind_a_view_is_read_once(db):
+    want = agree(db, "SELECT se(sum(y)), count(y) FROM s WHERE g = 1")
+    db.connection.register("chosen", pa.table({"g": [1]}).to_reader())
+    db.sql("CREATE TEMP VIEW seen AS FROM chosen")
+    np.testing.assert_allclose(db.sql("SELECT se(sum(y)), count(y) FROM s JOIN seen USING (g)").fetchall(), want)
+
+
 def test_groups_that_a_collation_merges(db):
     db.sql("ALTER TABLE s ADD name VARCHAR COLLATE NOCASE; UPDATE s SET name = ['a', 'A', 'b'][g + 1]; CHECKPOINT")
     assert len(agree(db, "SELECT se(avg(y)), se(median(y)) FROM s GROUP BY name ORDER BY name")) == 2

@@ -18,9 +18,9 @@ from survsql.compiler.evaluate.steps import Steps
 from survsql.compiler.resolve.aggregates import read_aggregate
 from survsql.compiler.resolve.lineage import Lineage
 from survsql.compiler.resolve.scope import Scope
-from survsql.compiler.resolve.subqueries import Subqueries, reachable
+from survsql.compiler.resolve.subqueries import Subqueries
+from survsql.compiler.resolve.volatility import through_views
 from survsql.compiler.syntax.calls import SurveyCall
-from survsql.compiler.syntax.ctes import visible_ctes
 from survsql.compiler.syntax.trees import walk
 from survsql.design import Replication
 from survsql.design.strata import ROWID
@@ -60,7 +60,7 @@ def is_resident(scope: Scope, lineage: Lineage, calls: list[SurveyCall], subquer
 
 def _may_stream(scope: Scope) -> bool:
     """A registered Arrow object may be a reader, which the handover would use up."""
-    nodes = reachable(scope.select, visible_ctes(scope.select), scope.context)
+    nodes = through_views(scope.select, scope.context)
     tables = [node for node in nodes if isinstance(node, exp.Table) and isinstance(node.this, exp.Identifier)]
     found = (scope.context.catalog.relation([part.name for part in table.parts]) for table in tables)
     return any(own and "arrow_scan(" in (own.view_sql or "") for own in found)

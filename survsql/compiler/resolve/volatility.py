@@ -25,7 +25,7 @@ _PLANNED = ("age", "current_setting")
 
 
 def is_volatile(root: exp.Expr, context: Context) -> bool:
-    for node in _through_views(root, context):
+    for node in through_views(root, context):
         if isinstance(node, exp.TableSample):
             return True
         if isinstance(node, str) and re.search(r"random|uuid|sample", node, re.IGNORECASE):
@@ -44,7 +44,7 @@ def has_inexact_keys(scope: Scope, keys: list[exp.Expr]) -> bool:
     if not keys or context.plain:
         return False
     roots = [*keys, *filter(None, [select.args.get("from_")]), *(select.args.get("joins") or [])]
-    nodes = (node for root in roots for node in _through_views(root, context) if not isinstance(node, str))
+    nodes = (node for root in roots for node in through_views(root, context) if not isinstance(node, str))
     if not any(estimates_of(node) or isinstance(node, exp.Window) or context.is_aggregate(node) for node in nodes):
         return False
     try:
@@ -53,7 +53,7 @@ def has_inexact_keys(scope: Scope, keys: list[exp.Expr]) -> bool:
         return False
 
 
-def _through_views(
+def through_views(
     root: exp.Expr, context: Context, inside: Relation | None = None, depth: int = 0
 ) -> Iterator[exp.Expr | str]:
     """Every node that is reached, or the text of a view that cannot be parsed."""
@@ -63,7 +63,7 @@ def _through_views(
             view = context.catalog.relation([part.name for part in node.parts], inside)
             if view and view.view_sql and not view.design and view != inside and depth < 20:
                 try:
-                    yield from _through_views(parse(view.view_sql).expression, context, view, depth + 1)
+                    yield from through_views(parse(view.view_sql).expression, context, view, depth + 1)
                 except SurveyError:
                     yield view.view_sql
 
